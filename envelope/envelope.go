@@ -16,8 +16,8 @@ type Envelope struct {
 	Sender     Address
 	Recipients []Recipient
 	// InvalidRecipients is set by a parser to the recipients, as written, that are
-	// not addresses. Whoever called the parser owes the sender a report on them.
-	// It is not exported or queued.
+	// not addresses. The sender is owed a report on them, which a directory watcher
+	// or a queue makes. They are not exported.
 	InvalidRecipients []string
 
 	Body     BodyType // BODY (RFC 6152)

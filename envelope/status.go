@@ -65,7 +65,12 @@ func (s *Status) Error() string {
 }
 
 // Unwrap returns the cause.
-func (s *Status) Unwrap() error { return s.Err }
+func (s *Status) Unwrap() error {
+	if s == nil { // a transport's slip, which must not make errors.Is panic
+		return nil
+	}
+	return s.Err
+}
 
 // An EnhancedCode is a status code of RFC 3463: class.subject.detail.
 type EnhancedCode string
