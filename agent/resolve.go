@@ -1,0 +1,237 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/envelope/dsn"
+)
+
+// maxNesting bounds a chain of groups and forwards that never repeats an address.
+const maxNesting = 100
+
+// A resolver replaces the recipients of one Mail with the mailboxes that they lead to.
+type resolver struct {
+	m       *Mail
+	entries map[envelope.Address]*Entry // nil for an address that is not found
+	found   roster
+	failed  map[envelope.Status]*roster
+	order   []envelope.Status
+
+	// These are about one recipient at a time.
+	seen map[envelope.Address]bool
+	path []*Entry
+}
+
+var errTooManyMembers = errors.New("too many members")
+
+func directoryDown(cause error) *Deferral {
+	d := deferral(nil, fmt.Errorf("look up a recipient: %w", cause))
+	d.Status.Enhanced, d.Status.Text = "4.4.3", "Directory unavailable"
+	return d
+}
+
+// resolve deals with those recipients that are not resolved yet.
+func (m *Mail) resolve(ctx context.Context) error {
+	if !slices.ContainsFunc(m.lines, func(l line) bool { return !l.resolved }) {
+		return nil
+	}
+	r := resolver{m: m, entries: map[envelope.Address]*Entry{}, failed: map[envelope.Status]*roster{}, seen: map[envelope.Address]bool{}}
+	var expanded []dsn.Outcome
+	for i, recipient := range m.Envelope.Recipients {
+		if m.lines[i].resolved {
+			r.found.add(recipient, m.lines[i])
+			continue
+		}
+		before := len(r.found.lines)
+		if err := r.resolve(ctx, recipient, m.lines[i]); err != nil {
+			return directoryDown(err)
+		}
+		if found := r.found.recipients[before:]; len(found) > 0 && recipient.Notify.Wants(envelope.NotifySuccess) &&
+			!slices.ContainsFunc(found, func(r envelope.Recipient) bool { return r.Notify.Wants(envelope.NotifySuccess) }) {
+			expanded = append(expanded, dsn.Outcome{Recipient: recipient, Action: dsn.Expanded})
+		}
+	}
+	m.setRoster(r.found)
+	m.mergeDuplicates()
+	m.reportExpansion(expanded)
+	m.forkForOwners()
+	for _, status := range r.order {
+		failed := m.branch(*r.failed[status])
+		failed.mergeDuplicates()
+		failed.end(ending{fate: FateFail, status: &status})
+		failed.forkForOwners()
+	}
+	return nil
+}
+
+func (r *resolver) resolve(ctx context.Context, recipient envelope.Recipient, l line) error {
+	clear(r.seen)
+	r.path = r.path[:0]
+	before := len(r.found.lines)
+	err := r.visit(ctx, recipient, l)
+	if errors.Is(err, errTooManyMembers) {
+		r.found = roster{r.found.recipients[:before], r.found.lines[:before]}
+		r.fail(recipient, l, 550, "5.5.3", "The group has too many members")
+		return nil
+	}
+	return err
+}
+
+func (r *resolver) visit(ctx context.Context, recipient envelope.Recipient, l line) error {
+	j := r.m.family.job
+	entry, err := r.lookup(ctx, recipient.Address)
+	switch {
+	case err != nil:
+		return err
+	case entry == nil && j.p.organization.knowsAll(recipient.Address):
+		r.fail(recipient, l, 550, "5.1.1", "User unknown")
+		return nil
+	case entry == nil:
+		entry = &Entry{Address: recipient.Address}
+	case entry.Address.Canonical() != recipient.Address.Canonical():
+		r.note(envelope.EventResolve, recipient.Address, entry.Address)
+		keepOriginal(&recipient, recipient.Address)
+		recipient.Address = entry.Address
+	}
+	if len(r.path) >= maxNesting || r.closesForwardingLoop(entry) {
+		r.fail(recipient, l, 554, "5.4.6", "The recipient's mail is forwarded in a loop")
+		return nil
+	}
+	if r.seen[entry.Address.Canonical()] {
+		return nil
+	}
+	if r.seen[entry.Address.Canonical()] = true; exceeds(len(r.seen)-1, j.p.config.MaxRecipients) {
+		return errTooManyMembers
+	}
+	if !entry.isGroup() && (entry.KeepCopy || len(entry.ForwardTo) == 0) {
+		l.resolved = true
+		r.found.add(recipient, l)
+	} else if len(entry.Members)+len(entry.ForwardTo) == 0 && len(r.path) == 0 {
+		r.fail(recipient, l, 550, "5.2.4", "The group has no members")
+	}
+	return r.follow(ctx, entry, recipient, l)
+}
+
+// follow visits a group's members, or those to whom a mailbox forwards.
+func (r *resolver) follow(ctx context.Context, entry *Entry, recipient envelope.Recipient, l line) error {
+	kind, targets := envelope.EventRedirect, entry.ForwardTo
+	l.How, l.Via = Forwarded, entry.Address
+	if entry.isGroup() {
+		kind, targets, l.How = envelope.EventExpand, entry.Members, Expanded
+	}
+	if len(targets) == 0 {
+		return nil
+	}
+	r.note(kind, entry.Address, targets...)
+	keepOriginal(&recipient, entry.Address)
+	if len(targets) > 1 || entry.isGroup() || entry.KeepCopy {
+		recipient.Notify = withoutSuccess(recipient.Notify) // RFC 3461, 5.2.7.3
+	}
+	switch {
+	case entry.NoReports:
+		recipient.Notify, l.unblamed, l.owner = envelope.NotifyNever, true, ""
+	case entry.Owner != "" && r.m.Envelope.Sender != "": // a report must keep its null sender
+		recipient.Notify, l.unblamed, l.owner = envelope.NotifyFailure, true, entry.Owner
+	}
+	r.path = append(r.path, entry)
+	for _, recipient.Address = range targets {
+		if err := r.visit(ctx, recipient, l); err != nil {
+			return err
+		}
+	}
+	r.path = r.path[:len(r.path)-1]
+	return nil
+}
+
+func withoutSuccess(n envelope.Notify) envelope.Notify {
+	if n == envelope.NotifySuccess {
+		return envelope.NotifyNever
+	}
+	return n &^ envelope.NotifySuccess
+}
+
+// closesForwardingLoop reports whether entry is reached again through mailboxes
+// that keep no copy. Any other cycle delivers once.
+func (r *resolver) closesForwardingLoop(entry *Entry) bool {
+	for _, step := range slices.Backward(r.path) {
+		if step.isGroup() || step.KeepCopy {
+			return false
+		}
+		if step.Address.Canonical() == entry.Address.Canonical() {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *resolver) lookup(ctx context.Context, address envelope.Address) (*Entry, error) {
+	j := r.m.family.job
+	entry, known := r.entries[address]
+	if known || !j.p.organization.covers(address) {
+		return entry, nil
+	}
+	err := j.supervisor.call(ctx, j.p.lookups, func(ctx context.Context) error {
+		found, err := j.p.organization.Lookup(ctx, address)
+		if err != nil {
+			return err
+		}
+		if entry = &found; found.Address == address && !found.isGroup() && len(found.ForwardTo) == 0 {
+			return nil
+		}
+		if err := found.check(); err != nil {
+			return fmt.Errorf("mend the entry for %q: %w", address, err)
+		}
+		return nil
+	})
+	if err != nil && !errors.Is(err, ErrNotFound) {
+		return nil, err
+	}
+	r.entries[address] = entry
+	return entry, nil
+}
+
+func (r *resolver) fail(recipient envelope.Recipient, l line, code int, enhanced envelope.EnhancedCode, text string) {
+	status := envelope.Status{Code: code, Enhanced: enhanced, Text: text}
+	if r.failed[status] == nil {
+		r.failed[status], r.order = &roster{}, append(r.order, status)
+	}
+	r.failed[status].add(recipient, l)
+}
+
+func (r *resolver) note(kind envelope.EventKind, related envelope.Address, recipients ...envelope.Address) {
+	r.m.family.job.note(kind, envelope.StageRouting, nil, r.m.Message, r.m.about(related, recipients...))
+}
+
+// forkForOwners gives the members of each group with an owner a fork from that owner.
+func (m *Mail) forkForOwners() {
+	for {
+		first := slices.IndexFunc(m.lines, func(l line) bool { return l.owner != "" })
+		if first < 0 {
+			return
+		}
+		owner := m.lines[first].owner
+		fork := m.split(func(i int) bool { return m.lines[i].owner == owner })
+		fork.Envelope.Sender, fork.Envelope.EnvID = owner, ""
+		for i := range fork.lines {
+			fork.lines[i].owner = ""
+		}
+		m.family.job.note(envelope.EventFork, envelope.StageRouting, fork.Envelope, fork.Message, func(*envelope.Event) {})
+	}
+}
+
+// reportExpansion tells a sender who asked to hear of success that the trail ends
+// here, since reports from each member would show who they are.
+func (m *Mail) reportExpansion(outcomes []dsn.Outcome) {
+	j := m.family.job
+	if len(outcomes) == 0 || m.Envelope.Origin.Anonymous() && !j.p.config.ReportAnonymous {
+		return
+	}
+	if env, msg, err := j.p.config.Reporter.Report(m.Envelope, m.Message, outcomes); err == nil {
+		j.admit(env, msg, m.family.depth+1)
+		j.note(envelope.EventReport, envelope.StageRouting, env, msg, func(e *envelope.Event) { e.Reference = m.Envelope.ID })
+	}
+}
