@@ -1,0 +1,152 @@
+package queue
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/mailroot/mailroot/envelope"
+)
+
+const (
+	// maxSettling bounds the deliveries of one hop whose outcome is not yet committed.
+	maxSettling = 256
+	// maxVagueFailures is how many unclassified errors in a row make a hop count as dead.
+	maxVagueFailures = 5
+	minHopBackOff    = time.Second
+)
+
+// A hop is a next hop's line of messages and what is known of its health. While
+// it is down, one message at a time is let through to find out if it is back.
+type hop struct {
+	Hop
+	*line
+	name       string
+	sending    slots
+	maxBackOff time.Duration
+	logger     *slog.Logger
+	// wentDown wakes the sweeper.
+	wentDown signal
+
+	mu        sync.Mutex
+	suspended bool
+	failures  int           // in a row
+	outages   int           // of those, the ones that wrapped ErrUnavailable
+	backOff   time.Duration // zero while the hop is up
+	downUntil time.Time
+	probing   bool
+	last      *envelope.Status
+}
+
+func newHop(name string, settings Hop, maxBackOff time.Duration, logger *slog.Logger) *hop {
+	return &hop{
+		Hop: settings, line: newLine(laneOf(StateReady, name), settings.Concurrency+maxSettling),
+		name: name, sending: make(slots, settings.Concurrency), maxBackOff: maxBackOff,
+		logger: logger, wentDown: newSignal(),
+	}
+}
+
+// pause returns how long the hop must rest, if it is not woken before.
+func (h *hop) pause(now time.Time) time.Duration {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.suspended || h.probing {
+		return idleWait
+	}
+	wait := h.downUntil.Sub(now)
+	if h.Limiter != nil {
+		// Waiting here, before the claim, leaves the message free for the verbs.
+		if lack, limit := 1-h.Limiter.TokensAt(now), h.Limiter.Limit(); lack > 0 && limit != rate.Inf {
+			wait = max(wait, time.Duration(min(lack/float64(limit), idleWait.Seconds())*float64(time.Second))+1)
+		}
+	}
+	return wait
+}
+
+// begin reports whether an attempt may start, and whether it is the probe of a
+// dead hop, which must be ended with endProbe.
+func (h *hop) begin() (probe, ok bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.suspended || h.probing || time.Now().Before(h.downUntil) || h.Limiter != nil && !h.Limiter.Allow() {
+		return false, false
+	}
+	h.probing = h.backOff > 0
+	return h.probing, true
+}
+
+// endProbe lets the next attempt start.
+func (h *hop) endProbe() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.probing = false
+	h.wake.raise()
+}
+
+// record learns from what Send returned. A reply of any kind shows a live hop.
+func (h *hop) record(err error) {
+	outage := errors.Is(err, envelope.ErrUnavailable)
+	_, replied := errors.AsType[*envelope.Status](err)
+	_, repliedForEach := errors.AsType[envelope.RecipientErrors](err)
+
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !outage && (err == nil || replied || repliedForEach) {
+		if h.backOff > 0 {
+			h.logger.Info("hop is back", "hop", h.name)
+			h.wake.raise()
+		}
+		h.failures, h.outages, h.backOff, h.downUntil, h.last = 0, 0, 0, time.Time{}, nil
+		return
+	}
+	if h.failures++; outage {
+		h.outages++
+	}
+	now := time.Now()
+	if !outage && h.failures < maxVagueFailures || now.Before(h.downUntil) {
+		return
+	}
+	if h.backOff == 0 {
+		h.logger.Warn("hop is down; its mail waits", "hop", h.name, "error", err)
+		h.wentDown.raise()
+	}
+	h.backOff = min(max(2*h.backOff, minHopBackOff), h.maxBackOff)
+	h.downUntil, h.last = now.Add(h.backOff), envelope.Classify(err, 1)[0]
+}
+
+// retryNow ends the present back-off.
+func (h *hop) retryNow() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.downUntil, h.outages = time.Time{}, 0
+	h.wake.raise()
+}
+
+func (h *hop) setSuspended(suspended bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.suspended != suspended {
+		h.suspended = suspended
+		h.wake.raise()
+		h.wentDown.raise()
+	}
+}
+
+// A health is a moment's view of a hop.
+type health struct {
+	suspended bool
+	// outage is why the hop is down, or nil.
+	outage    *envelope.Status
+	downUntil time.Time
+	// hopeless means that more messages have found it down than one passing fault would explain.
+	hopeless bool
+}
+
+func (h *hop) health() health {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return health{h.suspended, h.last, h.downUntil, h.outages > h.Concurrency+maxVagueFailures}
+}

@@ -1,0 +1,154 @@
+package queue
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/store"
+)
+
+const (
+	// storeRetryWait is the rest after the store has failed.
+	storeRetryWait = time.Second
+	// lastCommitTimeout is how long outcomes may still be recorded once work has been cut off.
+	lastCommitTimeout = 5 * time.Second
+)
+
+// Run processes and delivers messages as they fall due, until ctx ends or the
+// queue is closed. It then lets work in flight finish for Config.ShutdownTimeout,
+// and returns nil. A store that fails meanwhile is logged and tried again.
+func (q *Queue) Run(ctx context.Context) error {
+	if err := q.enter(); err != nil {
+		return err
+	}
+	defer q.leave()
+	_ = q.operate(ctx, false, func(r *run) { // being stopped is how it ends
+		// Nothing may be sent before it is known which hops are suspended.
+		for r.failed(q.loadSuspendedHops(r.intake)) {
+			if !sleep(r.intake, storeRetryWait) {
+				return
+			}
+		}
+		r.tasks.Go(func() { r.serve(q.submitted, r.categorize) })
+		r.tasks.Go(func() { r.serve(q.unreachable, r.reviewUnreachable) })
+		r.tasks.Go(r.watchStrays)
+		if q.store.Changed() != nil {
+			r.tasks.Go(r.watchOtherMachines)
+		}
+		for _, h := range q.hops {
+			r.tasks.Go(func() { r.serveHop(h) })
+			r.tasks.Go(func() { r.watchOutages(h) })
+		}
+	})
+	return nil
+}
+
+// A run is one call of Run or Drain. Its three contexts end in turn.
+type run struct {
+	q *Queue
+	// intake ends when no new work may start.
+	intake context.Context
+	// work ends when hooks and transports must give up.
+	work context.Context
+	// recording ends when even the store must.
+	recording context.Context
+	// abort is set for a Drain, which ends at the first failure of the store.
+	abort context.CancelCauseFunc
+	tasks sync.WaitGroup
+}
+
+// operate runs body and the tasks that it starts to their end, and returns what
+// stopped them early, if anything.
+func (q *Queue) operate(ctx context.Context, draining bool, body func(*run)) error {
+	intake, stopIntake := context.WithCancelCause(ctx)
+	defer stopIntake(nil)
+	defer context.AfterFunc(q.closing, func() { stopIntake(ErrClosed) })()
+	recording, stopRecording := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopRecording()
+	work, stopWork := context.WithCancel(recording)
+	defer stopWork()
+
+	r := &run{q: q, intake: intake, work: work, recording: recording}
+	if draining {
+		r.abort = stopIntake
+	}
+	done := make(signal)
+	go func() {
+		defer close(done)
+		body(r)
+		r.tasks.Wait()
+	}()
+	select {
+	case <-done:
+	case <-intake.Done():
+		done.wait(recording, q.cfg.ShutdownTimeout)
+		stopWork()
+		done.wait(recording, lastCommitTimeout)
+		stopRecording()
+		<-done
+	}
+	return context.Cause(intake)
+}
+
+// failed reports whether the store gave an error, and makes it known.
+func (r *run) failed(err error) bool {
+	switch {
+	case err == nil:
+		return false
+	case r.intake.Err() != nil && errors.Is(err, r.intake.Err()):
+	case r.abort != nil:
+		r.abort(err)
+	default:
+		r.q.cfg.Logger.Error("the queue's store failed", "error", err)
+	}
+	return true
+}
+
+// commit commits a plan that holds claims. It keeps trying, since giving up
+// would send a delivered message again.
+func (r *run) commit(p *plan) bool {
+	const drainTries, maxWait = 5, 5 * time.Second
+	wait := 50 * time.Millisecond
+	for tries := 1; ; tries++ {
+		err := p.commit(r.recording)
+		if err == nil {
+			return true
+		}
+		if errors.Is(err, store.ErrClaimLost) {
+			r.q.cfg.Logger.Warn("an outcome was not recorded, or was recorded already", "error", err)
+			break
+		}
+		if r.abort == nil && tries == 1 || r.abort != nil && tries == drainTries {
+			r.failed(err)
+		}
+		if r.abort != nil && tries == drainTries || !sleep(r.work, wait) {
+			break
+		}
+		wait = min(2*wait, maxWait)
+	}
+	r.q.store.Release(p.change.Update...)
+	r.q.store.Release(p.change.Remove...)
+	return false
+}
+
+// open opens a claimed item. If it cannot, the item has been set aside or given back.
+func (r *run) open(claim store.Claim) (openItem, bool) {
+	it := decode(claim)
+	opened, err := r.q.open(r.work, it)
+	if errors.Is(err, store.ErrDamaged) {
+		p := r.q.newPlan()
+		p.hold(it, StateDamaged, envelope.EventDamaged, err.Error())
+		r.commit(p)
+	} else if r.failed(err) {
+		// The claim outlasts the slot, so that the messages behind this one get their turn.
+		r.tasks.Go(func() {
+			sleep(r.intake, 10*storeRetryWait)
+			r.q.store.Release(claim)
+		})
+		sleep(r.intake, storeRetryWait)
+	}
+	return opened, err == nil
+}

@@ -1,0 +1,159 @@
+package queue
+
+import (
+	"context"
+	"iter"
+	"sync"
+	"time"
+
+	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/store"
+)
+
+// scanPage is how many records are read from the store at a time.
+const scanPage = 512
+
+// pages yields the records that match query, a page at a time, moving its After on.
+func (q *Queue) pages(ctx context.Context, query *store.Query) iter.Seq2[[]store.Record, error] {
+	return func(yield func([]store.Record, error) bool) {
+		for query.Limit = scanPage; ; {
+			if ctx.Err() != nil {
+				yield(nil, ctx.Err())
+				return
+			}
+			records, err := q.store.Scan(ctx, *query)
+			if len(records) > 0 {
+				query.After = records[len(records)-1].ID
+			}
+			if !yield(records, err) || len(records) < scanPage {
+				return
+			}
+		}
+	}
+}
+
+// claimInLane claims those of the records that are free and still in their lane.
+func (r *run) claimInLane(lane store.Lane, records []store.Record) []store.Claim {
+	ids := make([]store.ID, len(records))
+	for i, record := range records {
+		ids[i] = record.ID
+	}
+	claims, _, err := r.q.store.ClaimIDs(r.intake, ids)
+	r.failed(err)
+	inLane := claims[:0]
+	for _, claim := range claims {
+		if claim.Lane == lane {
+			inLane = append(inLane, claim)
+		} else {
+			r.q.store.Release(claim)
+		}
+	}
+	return inLane
+}
+
+// handleAll has the records handled within the line's bounds, and waits for that.
+func (r *run) handleAll(l *line, records []store.Record, handle func(store.Claim)) {
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	claims := r.claimInLane(l.lane, records)
+	for i, claim := range claims {
+		if !l.working.take(r.intake) {
+			r.q.store.Release(claims[i:]...)
+			return
+		}
+		l.start(&tasks, claim, handle)
+	}
+}
+
+// review gives a waiting item its delay report or its expiry, with no attempt.
+func (r *run) review(claim store.Claim, status *envelope.Status, retry time.Time) {
+	it, ok := r.open(claim)
+	if !ok {
+		return
+	}
+	defer it.close()
+	p := r.q.newPlan()
+	p.settle(it, sameOutcome(it.env, status), retry)
+	r.commit(p)
+}
+
+func (r *run) reviewUnreachable(claim store.Claim) {
+	r.review(claim, &envelope.Status{Code: 451, Enhanced: "4.4.4", Text: "There is no route to the recipient"}, never)
+}
+
+// watchOutages keeps the deadlines of a hop's messages while it is down, since
+// they are then not tried one by one.
+func (r *run) watchOutages(h *hop) {
+	const maxGap, restFactor = 10 * time.Minute, 20
+	for r.intake.Err() == nil {
+		if health := h.health(); health.outage == nil || health.suspended {
+			h.wentDown.wait(r.intake, idleWait)
+			continue
+		}
+		began := time.Now()
+		next := earlier(r.sweep(h), r.q.deadline(&item{env: &envelope.Envelope{}, started: began}))
+		// However deep the queue is, sweeping takes a small share of the time.
+		sleep(r.intake, max(min(time.Until(next), maxGap), restFactor*time.Since(began), storeRetryWait))
+	}
+}
+
+// sweep reviews the overdue items of a dead hop, and returns the next deadline.
+func (r *run) sweep(h *hop) (next time.Time) {
+	next = never
+	for records, err := range r.q.pages(r.intake, &store.Query{State: h.lane.State, Hop: h.name}) {
+		outage, now := h.health().outage, time.Now()
+		if r.failed(err) || outage == nil {
+			return now
+		}
+		overdue := records[:0]
+		for _, record := range records {
+			deadline := r.q.deadline(decode(store.Claim{Record: record}))
+			if next = earlier(next, deadline); !deadline.After(now) {
+				overdue = append(overdue, record)
+			}
+		}
+		r.handleAll(h.line, overdue, func(claim store.Claim) { r.review(claim, outage, claim.Due) })
+	}
+	return next
+}
+
+func (r *run) watchStrays() {
+	for {
+		if r.failed(r.strandStrays()) {
+			sleep(r.intake, storeRetryWait)
+			r.q.strayCheck.raise()
+		}
+		select {
+		case <-r.q.strayCheck:
+		case <-r.intake.Done():
+		}
+		if r.intake.Err() != nil {
+			return
+		}
+	}
+}
+
+// strandStrays makes unreachable the items whose hop is no longer configured, so
+// that they show as stuck and are returned in the end.
+func (r *run) strandStrays() error {
+	lanes, err := r.q.store.Lanes(r.intake, time.Now())
+	for _, stats := range lanes {
+		lane := stats.Lane
+		if State(lane.State) != StateReady || r.q.hops[lane.Hop] != nil {
+			continue
+		}
+		for records, err := range r.q.pages(r.intake, &store.Query{State: lane.State, Hop: lane.Hop}) {
+			if err != nil {
+				return err
+			}
+			p := r.q.newPlan()
+			for _, claim := range r.claimInLane(lane, records) {
+				it := decode(claim)
+				p.strandForHop(it)
+				p.update(it)
+			}
+			r.commit(p)
+		}
+	}
+	return err
+}
