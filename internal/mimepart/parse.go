@@ -65,7 +65,9 @@ func (p *parser) multipart(part *Part, depth int) delimiter {
 	}
 	p.push(part, boundary)
 	d := p.find(part.BodyStart)
-	if d.owner != part && d.before > part.BodyStart {
+	if d.owner == part {
+		part.Preamble = Range{part.BodyStart, d.start}
+	} else if d.before > part.BodyStart {
 		part.fail(ErrMalformed, "the boundary of %.80s is not in its content", part.MediaType)
 	}
 	for d.owner == part && !d.closing {
@@ -105,6 +107,7 @@ func (p *parser) epilogue(part *Part, closing delimiter) delimiter {
 			part.fail(ErrMalformed, "a part follows the closing delimiter")
 		}
 	}
+	part.Epilogue = Range{min(closing.after, d.before), d.before}
 	return d
 }
 

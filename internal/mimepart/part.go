@@ -48,6 +48,9 @@ type Part struct {
 	// Encoded is set inside an attached message that has a transfer encoding. The
 	// offsets then count in that message's decoded bytes.
 	Encoded bool
+	// Preamble and Epilogue place the text that a multipart has before its first
+	// delimiter line and after its closing one.
+	Preamble, Epilogue Range
 
 	Parent *Part
 	// Parts are the members of a multipart, or the one message that a
