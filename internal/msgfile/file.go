@@ -23,6 +23,8 @@ const (
 	// end, so that a report can attach it.
 	maxReturned = 10 << 20
 	maxWarnings = 10
+
+	outlookMagic = "\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 )
 
 // A File is a message file whose header has been read.
@@ -38,8 +40,8 @@ type File struct {
 	Fields []envelope.Field
 	// Export is set for a file that mailroot wrote.
 	Export bool
-	// Verbatim is for the parser to set if it believes that: the body is then
-	// taken as it stands, unless the file has visibly been converted since.
+	// Verbatim is for the parser to set if it believes that. The recipients and the
+	// body then stand as they are, unless the file has visibly been converted since.
 	Verbatim bool
 
 	name     string
@@ -78,7 +80,7 @@ func ReadAt(r io.ReaderAt, size int64, s Settings) (*File, error) {
 	if size < 0 {
 		return nil, f.readError(fmt.Errorf("the size %d is negative", size))
 	}
-	text, length := plaintext.Of(envelope.NewBodyAt(r, size)), int64(8)
+	text, length := plaintext.Of(envelope.NewBodyAt(r, size)), int64(max(plaintext.DetectSize, len(outlookMagic)))
 	if size <= smallFile {
 		length = size
 	}
@@ -108,7 +110,7 @@ func newFile(source any, s Settings) (*File, error) {
 func readAll(r io.Reader, limit int64) (data []byte, whole bool, err error) {
 	capacity := int64(8 << 10)
 	if sized, ok := r.(interface{ Len() int }); ok {
-		capacity = min(int64(sized.Len()), limit) + 1
+		capacity = min(int64(max(sized.Len(), 0)), limit) + 1
 	}
 	data = make([]byte, 0, capacity)
 	for {
@@ -130,7 +132,7 @@ func readAll(r io.Reader, limit int64) (data []byte, whole bool, err error) {
 
 // open parts the header from the body. The text begins with start.
 func (f *File) open(text plaintext.Text, start []byte) error {
-	if bytes.HasPrefix(start, []byte("\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1")) {
+	if bytes.HasPrefix(start, []byte(outlookMagic)) {
 		return f.Refuse(0, "", Malformed("This is an Outlook .msg file, not a MIME message: renaming does not convert it, so export it as .eml"))
 	}
 	f.encoding = plaintext.Detect(start)

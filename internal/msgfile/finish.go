@@ -20,7 +20,7 @@ func (f *File) Finish(from, by string) (*envelope.Envelope, *envelope.Message, e
 	}
 	f.Envelope.ID = cmp.Or(f.Envelope.ID, id)
 	f.Remove(func(field envelope.Field) bool { return field.Is("Bcc") || field.Is("Resent-Bcc") })
-	if !f.Export && !f.Has("From") {
+	if !f.Verbatim && !f.Has("From") {
 		f.Set("From", cmp.Or(string(f.Envelope.Sender), "MAILER-DAEMON@"+f.DefaultDomain))
 	}
 	if !f.keepOne("Message-Id", func(value string) bool { return strings.Trim(value, "<> \t") != "" }) {

@@ -177,16 +177,19 @@ func (s *headScanner) ranOut() outcome {
 	if isField {
 		s.noteBlind(name)
 	}
-	mayBeTitle := s.start == s.first && (isTitle(s.line) ||
-		strings.HasPrefix(outlookBanner, string(s.line[:min(len(s.line), len(outlookBanner))])) ||
-		len(s.line) < len(byteOrderMark) && strings.HasPrefix(byteOrderMark, string(s.line)))
+	isFold := s.start > s.first && len(s.line) > 0 && isSpace(s.line[0])
 	switch {
-	case !isField && !mayBeTitle && len(rest) > 0 && (s.start == s.first || !isSpace(s.line[0])):
+	case len(rest) > 0 && !isField && !isFold && !s.mayBePreamble():
 		return malformed
 	case s.more:
 		return needsMore
 	}
 	return cutShort
+}
+
+func (s *headScanner) mayBePreamble() bool {
+	return s.start == s.first && (len(s.lines.Data) < plaintext.DetectSize || isTitle(s.line) ||
+		len(s.line) < len(outlookBanner) && strings.HasPrefix(outlookBanner, string(s.line)))
 }
 
 // noteBlind sees to it that no guess at the separator makes a Bcc body text.

@@ -127,8 +127,8 @@ func (f *File) ReadReceivers() bool {
 		var r envelope.Recipient
 		f.warnOfParam(line, f.dialect().ReadRcpt(&r, p.params))
 		for _, r.Address = range p.addresses {
-			r.Params = slices.Clone(r.Params)
 			f.addRecipient(r)
+			r.Params = nil // opaque data describes one recipient
 		}
 		for _, text := range p.invalid {
 			f.addInvalid(text)

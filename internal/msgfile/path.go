@@ -49,10 +49,13 @@ func parseNamedPath(value string) (p path, ok bool) {
 	}
 	p = path{addresses: []envelope.Address{address}, params: params}
 	for _, entry := range envelope.ParseAddressList(value[:nameEnd]) {
-		if entry.Address != "" && strings.ContainsAny(value[entry.End:nameEnd], ",;") {
-			p.invalid = append(p.invalid, value[:entry.End])
-			break
+		if entry.Address == "" {
+			continue
 		}
+		if separator := strings.LastIndexAny(value[entry.End:nameEnd], ",;"); separator >= 0 {
+			p.invalid = []string{value[:entry.End+separator]}
+		}
+		break
 	}
 	return p, true
 }

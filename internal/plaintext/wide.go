@@ -13,6 +13,9 @@ type Encoding struct {
 	bigEndian bool
 }
 
+// DetectSize is the number of bytes that Detect looks at.
+const DetectSize = 8
+
 // Detect tells a file's encoding from its first bytes: by a byte-order mark, or
 // else by the zeros in two ASCII characters.
 func Detect(start []byte) Encoding {
