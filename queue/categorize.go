@@ -168,11 +168,11 @@ func (p *plan) strandForHop(it *item) {
 }
 
 func quarantineReason(env *envelope.Envelope, status *envelope.Status) string {
-	reason := env.Properties["mailroot.quarantine.reason"]
+	reason := env.Properties[agent.PropertyQuarantineReason]
 	if reason == "" && status != nil {
 		reason = status.Text
 	}
-	if name := env.Properties["mailroot.quarantine.agent"]; name != "" {
+	if name := env.Properties[agent.PropertyQuarantineAgent]; name != "" {
 		return name + ": " + reason
 	}
 	return reason

@@ -58,14 +58,11 @@ func (q *Queue) accept(ctx context.Context, env *envelope.Envelope, msg *envelop
 		it.env.ID = product.NewID()
 	}
 	it.env.InvalidRecipients = nil
-	p.note(envelope.EventSubmit, it, nil)
+	p.note(envelope.EventSubmit, it, func(e *envelope.Event) { e.QueueID = "" }) // routing may make several entries of it
 	if err := p.fail(it, msg, invalidRecipients(env)); err != nil {
 		return fmt.Errorf("queue message: %w", err)
 	}
 	place(p, it)
-	if len(p.events) > 0 && len(p.change.Add) > 0 {
-		p.events[0].QueueID = p.change.Add[len(p.change.Add)-1].ID.String()
-	}
 
 	ticket := receipt.From(ctx)
 	if ticket != nil {
