@@ -2,6 +2,7 @@ package claim
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"path/filepath"
 	"strconv"
@@ -12,6 +13,8 @@ import (
 
 	"github.com/mailroot/mailroot/internal/charset"
 )
+
+var errReplaced = fmt.Errorf("%w: the name is now another file's", ErrChanged)
 
 // A File is an open regular file in a [Dir]. Only ReadAt is safe for concurrent use.
 type File struct {
@@ -29,7 +32,7 @@ type File struct {
 // Name returns the file's present name in its directory.
 func (f *File) Name() string { return f.name }
 
-// Info describes the file as it was when it was opened.
+// Info describes the file as it was opened, or last verified.
 func (f *File) Info() Info { return f.info }
 
 // Writers says whether anyone has a file open for writing.
@@ -73,25 +76,22 @@ func (f *File) ReadAt(p []byte, offset int64) (int, error) {
 	return f.readAt(p, offset)
 }
 
-// Rename gives the file the name base+ext, or base+datetime+ext if that is taken.
-// It fails with [ErrChanged] if the old name had come to mean another file.
+// Rename gives the file the name base+ext, or base+datetime+ext if that is taken,
+// and then checks it as [File.Verify] does. After an error, [File.Name] tells
+// whether it was renamed.
 func (f *File) Rename(base, ext string) error {
-	renamed, err := f.renameToFree(f.name, base, ext)
+	old := f.name
+	renamed, err := f.renameToFree(old, base, ext)
 	if err != nil {
 		return err
 	}
-	now, err := f.statAs(renamed)
-	if errors.Is(err, ErrChanged) {
+	f.name = renamed
+	if err = f.Verify(); errors.Is(err, errReplaced) {
 		// A writer put a new file in place of ours. It gets its name back; failing that it
 		// stays under the new one, where it is found like the claim of a crashed taker.
-		oldExt := filepath.Ext(f.name)
-		_, _ = f.renameToFree(renamed, strings.TrimSuffix(f.name, oldExt), oldExt)
-		return err
-	}
-	f.name = renamed
-	if err == nil {
-		now.Stamp = f.info.Stamp // what was read, for Verify to compare with
-		f.info = now
+		oldExt := filepath.Ext(old)
+		_, _ = f.renameToFree(renamed, strings.TrimSuffix(old, oldExt), oldExt)
+		f.name = old
 	}
 	return err
 }
@@ -99,24 +99,40 @@ func (f *File) Rename(base, ext string) error {
 // Adopt claims the file under the name that it has, which leaves its identity as
 // it is. Like Rename, it fails where the file could not be removed afterwards.
 func (f *File) Adopt() error {
-	if _, err := f.statAs(f.name); err != nil {
+	if err := f.Verify(); err != nil {
 		return err
 	}
 	return f.dir.describe(OpRename, f.name, f.removable())
 }
 
-// Verify fails with [ErrBusy] if a writer has opened the file, and with
-// [ErrChanged] if it was written to or its name is now another's.
+// Verify fails with [ErrChanged] if the file was written to or its name is now
+// another's, and with [ErrBusy] if a writer has opened it.
 func (f *File) Verify() error {
-	// In this order, a writer that closes between the two steps is still noticed.
-	if f.Writers() == SomeWriters {
-		return f.dir.describe(OpProbe, f.name, ErrBusy)
+	writers := f.Writers() // first, so that one who closes between the two steps is still noticed
+	if err := f.dir.before(OpStat, f.name); err != nil {
+		return err
 	}
-	now, err := f.statAs(f.name)
-	if err == nil && now.Stamp != f.info.Stamp {
-		return f.dir.describe(OpStat, f.name, ErrChanged)
+	now, err := f.statName(f.name)
+	switch {
+	case err != nil:
+	case !f.is(now):
+		err = errReplaced
+	case now.Stamp != f.info.Stamp:
+		err = ErrChanged
+	case writers == SomeWriters:
+		err = ErrBusy
+	default:
+		f.info = now
 	}
-	return err
+	return f.dir.describe(OpStat, f.name, err)
+}
+
+func (f *File) is(other Info) bool {
+	if other.Inode == f.info.Inode {
+		return true
+	}
+	own, err := f.stat() // some file systems give a file a new number when it is renamed
+	return err == nil && own.Inode == other.Inode
 }
 
 // Remove deletes the file if it passes [File.Verify]. The deletion is durable
@@ -141,21 +157,6 @@ func (f *File) Close() {
 		f.closed = true
 		f.close()
 	}
-}
-
-// statAs describes the file at name, which must be this one.
-func (f *File) statAs(name string) (Info, error) {
-	if err := f.dir.before(OpStat, name); err != nil {
-		return Info{}, err
-	}
-	now, err := f.statName(name)
-	if err == nil && now.Inode != f.info.Inode {
-		// Some file systems give a file a new number when it is renamed.
-		if own, ownErr := f.stat(); ownErr != nil || own.Inode != now.Inode {
-			err = ErrChanged
-		}
-	}
-	return now, f.dir.describe(OpStat, name, err)
 }
 
 func (f *File) renameToFree(from, base, ext string) (string, error) {

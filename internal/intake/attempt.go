@@ -127,9 +127,6 @@ func (a *attempt) claim() error {
 	} else {
 		err = a.file.Rename(stem(a.name), extClaim)
 	}
-	if err == nil {
-		err = a.file.Verify()
-	}
 	if err != nil {
 		return err
 	}
