@@ -1,8 +1,10 @@
 package agent
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -156,6 +158,21 @@ func (m *Mail) branch(r roster) *Mail {
 // message and its forks. Every fork meets one agent before any meets the next, so an
 // agent can gather from each in its [State], and act once.
 func (m *Mail) LastFork() bool { return m == m.family.last }
+
+// Forks yields the forks of this message, m among them, that may still be delivered,
+// each with whether it is held: quarantined, or without a route. A hook may read and
+// change them as it does m, but its verdict is for m alone.
+func (m *Mail) Forks() iter.Seq2[*Mail, bool] {
+	return func(yield func(*Mail, bool) bool) {
+		for _, fork := range m.family.mails {
+			e := cmp.Or(fork.ending, fork.holding)
+			held := e != nil && (e.fate == FateQuarantine || e.fate == FateUnreachable)
+			if len(fork.lines) > 0 && (e == nil || held) && !yield(fork, held) {
+				return
+			}
+		}
+	}
+}
 
 // Submit sends a clone of a new message, which meets all four categorizer events.
 // It stands or falls with m: a deferral forgets it, and any other verdict lets it go.
