@@ -92,6 +92,13 @@ func Quarantine(reason string) error {
 	return &verdict{action: actionQuarantine, status: status, reason: reason}
 }
 
+// IsVerdict reports whether err is or wraps a verdict, rather than a failure. It is for
+// agents that call their host's code.
+func IsVerdict(err error) bool {
+	_, ok := errors.AsType[*verdict](err)
+	return ok
+}
+
 // defers reports whether the verdict leaves the message with whoever has it.
 func (v *verdict) defers() bool { return v.status != nil && !v.status.Permanent() }
 
