@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/charset"
 	"github.com/mailroot/mailroot/internal/mimepart"
 )
 
@@ -112,6 +113,10 @@ func (p *Part) Content() (envelope.Body, error) { return p.inner.Decoded() }
 
 // OpenText returns a reader of the content as valid UTF-8, whatever its charset.
 func (p *Part) OpenText() io.Reader { return p.inner.OpenText() }
+
+// KnownCharset reports whether the part names a charset that OpenText can decode. If
+// not, OpenText guesses: UTF-8 where that is valid, and windows-1252 elsewhere.
+func (p *Part) KnownCharset() bool { return charset.Lookup(p.inner.Charset()) != nil }
 
 // Text returns at most limit bytes of what OpenText reads, and whether that is all.
 func (p *Part) Text(limit int) (text string, whole bool, err error) { return p.inner.Text(limit) }
