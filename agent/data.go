@@ -20,7 +20,9 @@ func (r *Receiver) EndOfHeaders(ctx context.Context, header envelope.Header) err
 		return nil
 	}
 	r.job = &job{p: r.p, lineup: r.lineup, receiving: true}
-	r.applyPending(r.job.admit(r.envelope, &envelope.Message{Header: header}, 0))
+	first := r.job.admit(r.envelope, &envelope.Message{Header: header}, 0)
+	first.family.trace = r.p.tracer.start(first.family, "SmtpReceive")
+	r.applyPending(first)
 	err := r.raiseOnMail(ctx, OnEndOfHeaders)
 	if err == nil && r.job.refusal() != nil {
 		err = r.finish(ctx)
@@ -51,8 +53,9 @@ func (r *Receiver) applyPending(first *Mail) {
 
 // EndOfData raises OnEndOfData, and gives what the agents left to the Receiver's
 // transport and to [Config.Quarantine]. It returns nil only when every recipient is
-// seen to, and a 451 if the transport took only some. It ends the message, and does
-// not keep body.
+// seen to, and a 451 if the transport took only some. It ends the message. The server
+// may then close the file that body lies in, but may not reuse its memory, which an
+// abandoned hook could still be reading.
 //
 // One reply cannot refuse some recipients and accept others. So if agents rejected
 // only some, the message is accepted, and those are treated as rejected after the 250.
@@ -67,6 +70,7 @@ func (r *Receiver) EndOfData(ctx context.Context, body envelope.Body) error {
 	}
 	f := r.job.families[0]
 	f.message.Body = body
+	f.trace.original(f)
 	for _, m := range f.mails {
 		m.Message.Body = body
 	}
@@ -82,12 +86,7 @@ func (r *Receiver) raiseOnMail(ctx context.Context, hook Hook) error {
 		return nil
 	}
 	s, f := r.newSession(r.job, r.Client), r.job.families[0]
-	err := r.supervise(ctx, s, nil, func() error {
-		if f.trace == nil {
-			f.trace = s.job.p.tracer.start(f, "SmtpReceive")
-		}
-		return s.meetMail(ctx, f, stands)
-	})
+	err := r.supervise(ctx, s, nil, func() error { return s.meetMail(ctx, f, stands) })
 	if err != nil || s.closing == nil {
 		return err
 	}

@@ -17,7 +17,8 @@ const (
 
 // EditParts reads the parts of msg as [Parts] does, lets edit change them, and then
 // makes all the changes in msg. Every other byte stays as it was. If edit fails, or a
-// change cannot be made, none is. Until then, reading a part shows it unchanged.
+// change cannot be made, none is. Until then, reading a part shows it unchanged. Leave
+// msg itself alone inside edit, as a change to the root part replaces its header.
 func EditParts(msg *envelope.Message, edit func(root *Part) error) error {
 	root, err := Parts(msg)
 	if err != nil {
@@ -33,7 +34,6 @@ func EditParts(msg *envelope.Message, edit func(root *Part) error) error {
 	if err != nil {
 		return fmt.Errorf("edit the parts: %w", err)
 	}
-	// Otherwise edit may have changed msg's own header, and that stays.
 	if msg.Body = edited.Body; edits[root.inner].Header != nil {
 		msg.Header = edited.Header
 	}

@@ -19,7 +19,8 @@ const maxDepth = 8
 // OnEndOfData and the categorizer, so one function can serve them all. Only a
 // pipeline can make one, and it is not safe for concurrent use.
 type Mail struct {
-	// Envelope and Message are clones that the hook may change or replace.
+	// Envelope and Message are clones that the hook may change, or replace with values
+	// that nothing else uses.
 	//
 	// In Envelope.Recipients, a new address that stands where another stood, or that
 	// names it in ORCPT, counts as that one redirected. Any other counts as added, as
@@ -130,7 +131,9 @@ func (m *Mail) Fork(match func(envelope.Recipient) bool, edit func(fork *Mail) e
 // split moves the recipients at the chosen indexes to a new fork, or returns nil if
 // there are none.
 func (m *Mail) split(chosen func(i int) bool) *Mail {
-	var stay, leave roster
+	// The old slice stays as it is, since the hook may be ranging over it.
+	stay := roster{make([]envelope.Recipient, 0, len(m.lines)), make([]line, 0, len(m.lines))}
+	var leave roster
 	for i, r := range m.Envelope.Recipients {
 		if chosen(i) {
 			leave.add(r, m.lines[i])

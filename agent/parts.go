@@ -50,6 +50,12 @@ func (m *Mail) Parts() (*Part, error) {
 // Header returns a copy of the part's header. That of the root is the message's.
 func (p *Part) Header() *envelope.Header { return new(p.inner.Header) }
 
+// Message returns the part as a message of its own: its header, and its content as
+// it stands, still encoded.
+func (p *Part) Message() *envelope.Message {
+	return &envelope.Message{Header: p.inner.Header, Body: p.inner.Body}
+}
+
 // MediaType returns the type in lower case, such as "text/plain". It is never empty.
 func (p *Part) MediaType() string { return p.inner.MediaType }
 

@@ -131,6 +131,7 @@ func (f *family) categorize(ctx context.Context) error {
 	}
 	if j.lineup.categorizes {
 		f.trace = j.p.tracer.start(f, "Routing")
+		f.trace.original(f)
 	}
 	for hook := OnSubmittedMessage; hook <= OnCategorizedMessage; hook++ {
 		if err := f.settle(ctx, hook); err != nil {
@@ -199,9 +200,7 @@ func (j *job) outcomes(accepted bool) []outcome {
 
 func (m *Mail) stopped(accepted bool) outcome {
 	e := m.ending
-	// A hook may have handed over an envelope or message that it keeps.
-	m.Envelope = m.Envelope.Clone()
-	r := Result{Fate: e.fate, Envelope: m.Envelope, Message: m.Message.Clone(), Status: new(*e.status)}
+	r := Result{Fate: e.fate, Envelope: m.Envelope, Message: m.Message, Status: new(*e.status)}
 	if r.Fate == FateFail && e.agent != "" && accepted && m.Envelope.Origin.Anonymous() && !m.family.job.p.config.ReportAnonymous {
 		r.Fate = FateQuarantine
 	}

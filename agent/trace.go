@@ -86,11 +86,17 @@ func (t *tracer) start(f *family, prefix string) *trace {
 	if f.envelope.ID == "" {
 		name = directoryName(t.config.NewID())
 	}
-	tr := &trace{tracer: t, dir: filepath.Join(t.config.Tracing.Dir, name), prefix: prefix, latest: map[*Mail]*snapshot{}}
-	if err := tr.save("Original.eml", f.envelope, &f.message); !errors.Is(err, fs.ErrExist) {
-		tr.complain(err)
+	return &trace{tracer: t, dir: filepath.Join(t.config.Tracing.Dir, name), prefix: prefix, latest: map[*Mail]*snapshot{}}
+}
+
+// original saves the whole message as it came, unless an earlier stage or attempt did.
+func (t *trace) original(f *family) {
+	if t == nil {
+		return
 	}
-	return tr
+	if err := t.save("Original.eml", f.envelope, &f.message); !errors.Is(err, fs.ErrExist) {
+		t.complain(err)
+	}
 }
 
 // directoryName returns id if it is a harmless file name everywhere, or else a digest.
