@@ -127,7 +127,9 @@ func openDB(path string) (db *bolt.DB, err error) {
 		options.InitialMmapSize = 256 << 20 // growing the map stalls every reader
 	}
 	err = guard(func() error {
-		db, err = bolt.Open(path, 0o600, options)
+		if db, err = bolt.Open(path, 0o600, options); err == nil {
+			db.AllocSize = growthStep
+		}
 		return err
 	})
 	return db, err

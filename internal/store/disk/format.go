@@ -38,6 +38,8 @@ const (
 	maxInlineSize = 64 << 10
 	// pageSize holds several small messages, as bbolt makes a system call for each page.
 	pageSize = 16 << 10
+	// growthStep is added whenever the file is too small, which costs one more sync.
+	growthStep = 2 << 20
 )
 
 const (
