@@ -207,7 +207,7 @@ func FuzzParser(f *testing.F) {
 		}
 		header := &got.Message.Header
 		if len(header.Values("Date")) != 1 || len(header.Values("Message-Id")) != 1 || len(header.Values("Received")) != 1 ||
-			header.Get("From") == "" || header.Has("Bcc") || len(got.Envelope.Recipients) == 0 {
+			strings.Join(header.Values("From"), "") == "" || header.Has("Bcc") || len(got.Envelope.Recipients) == 0 {
 			t.Errorf("%+v with the header %q", got.Envelope, got.Header)
 		}
 		for field := range header.Fields() {
