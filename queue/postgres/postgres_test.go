@@ -1,0 +1,170 @@
+package postgres
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"go.uber.org/goleak"
+
+	"github.com/mailroot/mailroot/internal/mailtest"
+	"github.com/mailroot/mailroot/internal/postgrestest"
+	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/store/storetest"
+)
+
+func TestMain(m *testing.M) {
+	if url := os.Getenv(gatewayURL); url != "" {
+		runGateway(url)
+		return
+	}
+	goleak.VerifyTestMain(m)
+}
+
+// TestStore runs everything on one cluster, as making one takes a second.
+func TestStore(t *testing.T) {
+	cluster := postgrestest.Start(t)
+	t.Run("conforms", func(t *testing.T) {
+		storetest.Run(t, func(t *testing.T) store.Handle { return store.Handle(Store(newFixture(t, cluster).config)) })
+	})
+	t.Run("side by side", func(t *testing.T) {
+		for name, test := range map[string]func(*fixture){
+			"refuses one change of a group":           refusesOneOfAGroup,
+			"shares receipts without deadlock":        sharesReceipts,
+			"leaves no chunk behind":                  leavesNoChunk,
+			"finds damaged content":                   findsDamage,
+			"drops old receipts":                      dropsOldReceipts,
+			"counts other nodes' messages":            countsOthers,
+			"wakes other nodes":                       wakesOthers,
+			"fences a node that was paused":           fencesPausedNode,
+			"judges nobody right after an outage":     waitsAfterOutage,
+			"frees a claim whose reply was lost":      freesUnheardClaim,
+			"repeats a commit whose reply was lost":   repeatsUnheardCommit,
+			"frees a claim released in an outage":     releasesInOutage,
+			"gives up on a silent server":             timesOut,
+			"migrates once when nodes start together": migratesOnce,
+			"refuses a newer schema":                  refusesNewerSchema,
+			"opens a queue of version 1":              opensVersion1,
+			"runs with few rights and bad defaults":   overridesDefaults,
+			"keeps the password out of errors":        hidesPassword,
+			"claims from a backlog by index":          claimsByIndex,
+			"three gateways repeat nothing":           threeGateways,
+		} {
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				test(newFixture(t, cluster))
+			})
+		}
+	})
+	t.Run("keeps claims through a crash of the database", func(t *testing.T) { keepsClaimsThroughCrash(newFixture(t, cluster)) })
+	t.Run("three gateways lose nothing to a kill and a crash", func(t *testing.T) { threeGatewaysInTrouble(newFixture(t, cluster)) })
+}
+
+var ready = store.Lane{State: "ready", Hop: "default"}
+
+// A fixture is a schema of one test's own.
+type fixture struct {
+	testing.TB
+	cluster *postgrestest.Cluster
+	config  Config
+}
+
+func newFixture(t testing.TB, cluster *postgrestest.Cluster) *fixture {
+	// The name needs quoting everywhere, and the lease is one that no slow machine outlasts.
+	return &fixture{t, cluster, Config{URL: cluster.URL, Schema: `Q "é'; ` + rand.Text(), Lease: time.Hour}}
+}
+
+func (f *fixture) open(config Config) *node {
+	f.Helper()
+	n, err := open(config)
+	mailtest.Must(f, err)
+	f.Cleanup(func() { _ = n.Close() }) // some tests end in an outage
+	return n
+}
+
+func (f *fixture) sql(script string) string {
+	f.Helper()
+	return f.cluster.SQL(f, "SET search_path = "+pgx.Identifier{f.config.Schema}.Sanitize()+";\n"+script)
+}
+
+func (f *fixture) expectSQL(query, want string) {
+	f.Helper()
+	if got := f.sql(query); got != want {
+		f.Fatalf("%s gave %q, want %q", query, got, want)
+	}
+}
+
+func (f *fixture) expect(err, want error) {
+	f.Helper()
+	if !errors.Is(err, want) {
+		f.Fatalf("got error %v, want %v", err, want)
+	}
+}
+
+func (f *fixture) commit(n *node, change store.Change) error { return n.Commit(f.Context(), &change) }
+
+func adding(size int) store.Change {
+	return store.Change{Add: []store.Addition{storetest.Addition(ready, time.Unix(1, 0), size)}}
+}
+
+func (f *fixture) add(n *node, size int) store.Addition {
+	f.Helper()
+	change := adding(size)
+	f.expect(f.commit(n, change), nil)
+	return change.Add[0]
+}
+
+// claim waits until n has claimed one record.
+func (f *fixture) claim(n *node) (claims []store.Claim) {
+	f.Helper()
+	f.eventually("a claim", func() bool {
+		claims, _, _ = n.Claim(f.Context(), ready, time.Now(), 1)
+		return len(claims) == 1
+	})
+	return claims
+}
+
+func (f *fixture) expectContent(n *node, a store.Addition) {
+	f.Helper()
+	content, err := n.Content(f.Context(), a.ID)
+	f.expect(err, nil)
+	defer content.Close()
+	got, err := content.Body.Bytes()
+	if want, _ := a.Content.Bytes(); err != nil || !bytes.Equal(got, want) {
+		f.Fatalf("%d bytes came back as %d others, %v", len(want), len(got), err)
+	}
+}
+
+// eventually polls for what happens in the database, which sends no signal.
+func (f *fixture) eventually(what string, happened func() bool) {
+	f.Helper()
+	for deadline := time.Now().Add(time.Minute); !happened(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			f.Fatal("gave up waiting for " + what)
+		}
+	}
+}
+
+// A logBuffer can be read while a logger writes to it.
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *logBuffer) contains(text string) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return strings.Contains(b.text.String(), text)
+}
