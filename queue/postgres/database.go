@@ -158,13 +158,19 @@ func (db *database) explain(err error) error {
 	if err == nil || errors.Is(err, context.Canceled) {
 		return err
 	}
-	// Class 08 is a broken connection and 57P a server that stops or starts. 25006 is
-	// a primary that has become a standby.
-	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok &&
-		!strings.HasPrefix(refusal.Code, "08") && !strings.HasPrefix(refusal.Code, "57P") && refusal.Code != "25006" {
+	if isRefusal(err) {
 		return fmt.Errorf("%s: %w", db.name, err)
 	}
 	return fmt.Errorf("%s %w: %w", db.name, errUnavailable, err)
+}
+
+// isRefusal reports whether a working server turned a statement down.
+func isRefusal(err error) bool {
+	_, unconnected := errors.AsType[*pgconn.ConnectError](err)
+	reply, replied := errors.AsType[*pgconn.PgError](err)
+	// Class 08 is a broken connection and 57P a server that stops or starts. 25006 is
+	// a primary that has become a standby.
+	return replied && !unconnected && !strings.HasPrefix(reply.Code, "08") && !strings.HasPrefix(reply.Code, "57P") && reply.Code != "25006"
 }
 
 func (p pool) bound(ctx context.Context, exchange func(context.Context) error) error {

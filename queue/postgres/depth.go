@@ -12,7 +12,8 @@ import (
 const (
 	countSQL = `SELECT count(*) FROM messages`
 
-	minCountInterval = 2 * time.Second
+	minCountInterval = time.Second
+	maxCountInterval = 15 * time.Second
 	// countRest is how many times as long as a count took a node waits for the next.
 	countRest = 50
 )
@@ -81,6 +82,6 @@ func (n *node) countLoop(ctx context.Context) {
 			n.complain(ctx, "count the messages", err)
 			continue
 		}
-		rest = min(max(countRest*time.Since(began), minCountInterval), time.Minute)
+		rest = min(max(countRest*time.Since(began), minCountInterval), maxCountInterval)
 	}
 }

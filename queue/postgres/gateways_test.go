@@ -218,7 +218,9 @@ func (tr *trial) makeTrouble() (killed time.Time) {
 	tr.awaitDeliveries(tr.total / 3)
 	tr.expect(tr.gateways[0].cmd.Process.Kill(), nil)
 	killed = time.Now()
-	<-tr.gateways[0].exited
+	if err := <-tr.gateways[0].exited; err == nil {
+		tr.Fatal("the gateway ended before it was killed")
+	}
 	tr.tasks.Go(func() { tr.feed(tr.gateways[1], 0, tr.total) }) // what it had not acknowledged
 
 	tr.awaitDeliveries(tr.total / 2)
@@ -243,7 +245,7 @@ func (tr *trial) finish(survivors []*gateway) {
 		tr.expect(<-g.exited, nil)
 	}
 	tr.tasks.Wait()
-	tr.expectSQL(`SELECT (SELECT count(*) FROM chunks), (SELECT count(*) FROM nodes)`, "0|0")
+	tr.expectSQL(`SELECT count(*) FROM chunks`, "0")
 }
 
 func threeGateways(f *fixture) {

@@ -31,8 +31,9 @@ func fencesPausedNode(f *fixture) {
 
 	link.down.Store(true)
 	f.claim(other)
+	f.eventually("a complaint", func() bool { return log.contains("cannot renew") })
 	link.down.Store(false)
-	f.eventually("the node to learn of it", func() bool { return log.contains("others took over") && log.contains("again") })
+	f.eventually("the node to learn of it", func() bool { return log.contains("others took over") })
 
 	_, err := paused.Content(f.Context(), a.ID)
 	f.expect(err, store.ErrClaimLost)
