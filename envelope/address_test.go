@@ -91,7 +91,7 @@ var listCases = map[string][]string{
 func TestParseAddressList(t *testing.T) {
 	for list, want := range listCases {
 		var got []string
-		for _, entry := range envelope.ParseAddressList(list) {
+		for entry := range envelope.ParseAddressList(list) {
 			if entry.Address == "" {
 				got = append(got, "!"+list[entry.Start:entry.End])
 			} else {
@@ -106,7 +106,7 @@ func TestParseAddressList(t *testing.T) {
 
 func TestListEntryEnclosesTheAddressAlone(t *testing.T) {
 	const list = `"Ann" <ann@example.net> (home)`
-	if entry := envelope.ParseAddressList(list)[0]; list[entry.Start:entry.End] != "ann@example.net" {
+	if entry := slices.Collect(envelope.ParseAddressList(list))[0]; list[entry.Start:entry.End] != "ann@example.net" {
 		t.Errorf("got %q", list[entry.Start:entry.End])
 	}
 }
@@ -117,7 +117,7 @@ func FuzzParseAddressList(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, list string) {
 		end := 0
-		for _, entry := range envelope.ParseAddressList(list) {
+		for entry := range envelope.ParseAddressList(list) {
 			if entry.Start < end || entry.End <= entry.Start || entry.End > len(list) {
 				t.Fatalf("entry %+v is out of order", entry)
 			}
@@ -139,7 +139,7 @@ func BenchmarkParseAddressList(b *testing.B) {
 			b.Run(fmt.Sprint(name, "/", count), func(b *testing.B) {
 				b.SetBytes(int64(len(list)))
 				for b.Loop() {
-					envelope.ParseAddressList(list)
+					_ = slices.Collect(envelope.ParseAddressList(list))
 				}
 			})
 		}

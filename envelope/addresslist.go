@@ -1,6 +1,7 @@
 package envelope
 
 import (
+	"iter"
 	"slices"
 	"strings"
 )
@@ -14,43 +15,58 @@ type ListEntry struct {
 	Start, End int
 }
 
-// ParseAddressList finds the mailboxes in the value of a field such as To,
+// ParseAddressList yields the mailboxes in the value of a field such as To,
 // folded or not, in time linear in its length. It never fails as a whole: an
-// entry that is not a mailbox is returned without an Address, so that the caller
+// entry that is not a mailbox comes without an Address, so that the caller
 // can say so.
 //
 // Beyond RFC 5322, 3.4 and 4.4, it accepts what people type: semicolons as
 // separators, an unquoted "Doe, Jane <jane@example.com>", and names in any
 // charset. Where an entry has angle brackets, only what they hold counts.
-func ParseAddressList(list string) []ListEntry {
-	p := listParser{lexer: newAddressLexer(list)}
-	var buffer [16]token
-	for more := true; more; {
-		var tokens []token
-		var separator byte
-		tokens, separator = p.readEntry(buffer[:0])
-		p.add(tokens, separator)
-		more = separator != tokenEnd
+func ParseAddressList(list string) iter.Seq[ListEntry] {
+	return func(yield func(ListEntry) bool) {
+		p := listParser{lexer: newAddressLexer(list)}
+		var tokenBuffer [16]token
+		var entryBuffer [maxSurnames + 2]ListEntry
+		entries := entryBuffer[:0]
+		for more := true; more; {
+			tokens, separator := p.readEntry(tokenBuffer[:0])
+			entries, more = p.add(entries, tokens, separator), separator != tokenEnd
+			certain := len(entries) - p.surnames
+			for _, entry := range entries[:certain] {
+				if !yield(entry) {
+					return
+				}
+			}
+			entries = slices.Delete(entries, 0, certain)
+		}
 	}
-	if p.lexer.unclosedQuote && len(p.swallowed) > 0 {
-		p.entries = append(p.entries, p.swallowed...)
-		slices.SortStableFunc(p.entries, func(a, b ListEntry) int { return a.Start - b.Start })
-	}
-	return p.entries
 }
 
-// maxEntryTokens bounds the memory of one entry. A mailbox has far fewer.
-const maxEntryTokens = 1024
+// These bound the memory of one entry. A mailbox needs far less.
+const (
+	maxEntryTokens = 1024
+	maxSurnames    = 8
+)
 
 type listParser struct {
-	lexer   addressLexer
-	entries []ListEntry
+	lexer addressLexer
 	// surnames counts the last entries that may prove to be the start of an
 	// unquoted name with a comma in it.
-	surnames int
-	// swallowed lists quoted names that hold an @. If the list's quotes do not
-	// pair up, those may be recipients that a stray quote has captured.
-	swallowed []ListEntry
+	surnames                int
+	quotesKnown, strayQuote bool
+}
+
+// hasStrayQuote reports whether the quotes of the whole list fail to pair up.
+func (p *listParser) hasStrayQuote() bool {
+	if !p.quotesKnown {
+		ahead := p.lexer
+		for ahead.pos < len(ahead.text) {
+			ahead.next()
+		}
+		p.quotesKnown, p.strayQuote = true, ahead.unclosedQuote
+	}
+	return p.strayQuote
 }
 
 // readEntry reads up to the next separator, dropping a group's name.
@@ -85,30 +101,31 @@ func (p *listParser) readEntry(tokens []token) (_ []token, separator byte) {
 	}
 }
 
-func (p *listParser) add(tokens []token, separator byte) {
+// add appends to entries what the tokens spell.
+func (p *listParser) add(entries []ListEntry, tokens []token, separator byte) []ListEntry {
 	surnames := p.surnames
 	p.surnames = 0
 	if len(tokens) == 0 {
-		return
+		return entries
 	}
 	name, spec := p.splitName(tokens)
 	address := p.addrSpec(spec)
 	if address == "" {
-		p.entries = append(p.entries, ListEntry{Start: tokens[0].start, End: tokens[len(tokens)-1].end})
 		if separator == ',' && p.couldBeSurname(tokens) {
-			p.surnames = surnames + 1
+			p.surnames = min(surnames+1, maxSurnames)
 		}
-		return
+		return append(entries, ListEntry{Start: tokens[0].start, End: tokens[len(tokens)-1].end})
 	}
 	if len(name) > 0 && name[0].kind == tokenAtom {
-		p.entries = p.entries[:len(p.entries)-surnames]
+		entries = entries[:len(entries)-surnames]
 	}
 	for _, t := range name {
-		if t.kind == tokenQuoted && strings.Contains(p.text(t), "@") {
-			p.swallowed = append(p.swallowed, ListEntry{Start: t.start, End: t.end})
+		// This may be no name, but recipients that a stray quote has captured.
+		if t.kind == tokenQuoted && strings.Contains(p.text(t), "@") && p.hasStrayQuote() {
+			entries = append(entries, ListEntry{Start: t.start, End: t.end})
 		}
 	}
-	p.entries = append(p.entries, ListEntry{address, spec[0].start, spec[len(spec)-1].end})
+	return append(entries, ListEntry{address, spec[0].start, spec[len(spec)-1].end})
 }
 
 func (p *listParser) text(t token) string { return p.lexer.text[t.start:t.end] }

@@ -42,7 +42,7 @@ func ExampleHeader_SetText() {
 
 func ExampleParseAddressList() {
 	const list = "Sales, North <north@example.net>; south@@example.net"
-	for _, entry := range envelope.ParseAddressList(list) {
+	for entry := range envelope.ParseAddressList(list) {
 		fmt.Println(list[entry.Start:entry.End], entry.Address != "")
 	}
 	// Output:

@@ -82,7 +82,7 @@ func (h *Header) Values(name string) []string {
 func (h *Header) Addresses(name string) []Address {
 	var addresses []Address
 	for _, value := range h.Values(name) {
-		for _, entry := range ParseAddressList(value) {
+		for entry := range ParseAddressList(value) {
 			if entry.Address != "" {
 				addresses = append(addresses, entry.Address)
 			}

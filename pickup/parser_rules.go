@@ -1,8 +1,6 @@
 package pickup
 
 import (
-	"slices"
-
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/firewall"
 	"github.com/mailroot/mailroot/internal/msgfile"
@@ -72,7 +70,7 @@ func firstMailbox(fields []envelope.Field, name string) (first envelope.Address,
 		if !field.Is(name) {
 			continue
 		}
-		for _, entry := range envelope.ParseAddressList(field.Value()) {
+		for entry := range envelope.ParseAddressList(field.Value()) {
 			if first == "" {
 				first = entry.Address
 			} else if entry.Address != "" && entry.Address.Canonical() != first.Canonical() {
@@ -107,11 +105,15 @@ func findRecipients(f *msgfile.File) error {
 
 // warnOfUnusedBcc speaks up for recipients who would vanish without a trace.
 func warnOfUnusedBcc(f *msgfile.File) {
-	unused := func(entry envelope.ListEntry) bool { return !f.HasRecipient(entry.Address) }
 	for _, field := range f.Fields {
-		if field.Is("Bcc") && slices.ContainsFunc(envelope.ParseAddressList(field.Value()), unused) {
-			f.Warn(f.LineOf("Bcc"), "a Bcc recipient gets no copy, as the X-Receiver lines are the envelope: add a line for each recipient")
-			return
+		if !field.Is("Bcc") {
+			continue
+		}
+		for entry := range envelope.ParseAddressList(field.Value()) {
+			if !f.HasRecipient(entry.Address) {
+				f.Warn(f.LineOf("Bcc"), "a Bcc recipient gets no copy, as the X-Receiver lines are the envelope: add a line for each recipient")
+				return
+			}
 		}
 	}
 }

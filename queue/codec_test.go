@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
+	"slices"
 	"testing"
 	"time"
 
@@ -20,7 +21,7 @@ func FuzzDecode(f *testing.F) {
 	it.encode()
 	f.Add(it.Data[:len(it.Data)-crc32.Size])
 	f.Fuzz(func(t *testing.T, data []byte) {
-		data = binary.BigEndian.AppendUint32(data[:len(data):len(data)], crc32.Checksum(data, castagnoli))
+		data = binary.BigEndian.AppendUint32(slices.Clip(data), crc32.Checksum(data, castagnoli))
 		first := decode(store.Claim{Record: store.Record{Data: data}})
 		first.encode()
 		second := decode(first.Claim)

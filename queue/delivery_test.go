@@ -163,7 +163,7 @@ func routedTo(hop string, recipient envelope.Address) *envelope.Envelope {
 }
 
 func TestADeadHopBacksOffAsAWholeAndDelaysNoOther(t *testing.T) {
-	for _, outage := range []error{down, errors.New("unclassified")} {
+	for _, outage := range []error{errDown, errors.New("unclassified")} {
 		dead := &peer{outage: outage}
 		bubble(t, func() queue.Config { return queue.Config{Hops: map[string]queue.Hop{"dead": {Transport: dead}}} }, func(t *testing.T, r *rig) {
 			for _, address := range addresses(300) {
@@ -189,7 +189,7 @@ func TestADeadHopBacksOffAsAWholeAndDelaysNoOther(t *testing.T) {
 }
 
 func TestMailForADeadHopIsStillReportedAndExpired(t *testing.T) {
-	dead := &peer{outage: down}
+	dead := &peer{outage: errDown}
 	cfg := func() queue.Config {
 		return queue.Config{Hops: map[string]queue.Hop{"dead": {Transport: dead}}, DelayReportAfter: 20 * time.Minute, Expiry: time.Hour}
 	}
@@ -264,7 +264,7 @@ func TestDrainTriesEachMessageOnce(t *testing.T) {
 	if tries := len(r.tries()); tries != 2200 {
 		t.Errorf("%d attempts", tries)
 	}
-	r.fail(down)
+	r.fail(errDown)
 	r.drain()
 	if tries := len(r.tries()) - 2200; tries == 0 || tries > 30 {
 		t.Errorf("%d attempts on a dead hop", tries)

@@ -23,9 +23,9 @@ const (
 )
 
 var (
-	gone = &envelope.Status{Code: 550, Enhanced: "5.1.1", Text: "Unknown user"}
-	busy = &envelope.Status{Code: 450, Enhanced: "4.2.1", Text: "Mailbox busy"}
-	down = fmt.Errorf("connection refused: %w", envelope.ErrUnavailable)
+	gone    = &envelope.Status{Code: 550, Enhanced: "5.1.1", Text: "Unknown user"}
+	busy    = &envelope.Status{Code: 450, Enhanced: "4.2.1", Text: "Mailbox busy"}
+	errDown = fmt.Errorf("connection refused: %w", envelope.ErrUnavailable)
 )
 
 // A peer is a next hop. It refuses recipients named "gone" and "busy".

@@ -113,7 +113,7 @@ func TestInvalidRequestsChangeNothing(t *testing.T) {
 
 func TestSuspendResumeAndRetry(t *testing.T) {
 	bubble(t, defaults, func(t *testing.T, r *rig) {
-		r.fail(down)
+		r.fail(errDown)
 		r.post("a@example.net", "b@example.net")
 		pass(10 * time.Minute)
 		r.did(queue.Result{Changed: 1})(r.Suspend(t.Context(), queue.Filter{Recipient: "a@example.net"}))

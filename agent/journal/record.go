@@ -55,7 +55,7 @@ func gather(m *agent.Mail) *record {
 	r := &record{sender: senderOf(m.Envelope)}
 	r.envelope, r.message = m.Original()
 	header := r.message.Header
-	for _, entry := range envelope.ParseAddressList(m.Envelope.Properties[propertyOldFrom]) {
+	for entry := range envelope.ParseAddressList(m.Envelope.Properties[propertyOldFrom]) {
 		if entry.Address != "" {
 			r.authors = append(r.authors, entry.Address)
 		}

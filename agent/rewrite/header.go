@@ -28,7 +28,7 @@ func (t table) applyToField(m *agent.Mail, field envelope.Field) (envelope.Field
 	name, list, _ := strings.Cut(strings.TrimSuffix(field.Raw(), "\r\n"), ":")
 	var out strings.Builder
 	copied := 0
-	for _, entry := range envelope.ParseAddressList(list) {
+	for entry := range envelope.ParseAddressList(list) {
 		if entry.Address == "" {
 			continue
 		}

@@ -89,7 +89,7 @@ func encodeText(text string) string { return charset.EncodeHeader(charset.Decode
 func encodeAddresses(list string, guessed bool) (string, error) {
 	var out strings.Builder
 	copied := 0
-	for _, entry := range envelope.ParseAddressList(list) {
+	for entry := range envelope.ParseAddressList(list) {
 		if entry.Address == "" {
 			continue
 		}

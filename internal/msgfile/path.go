@@ -24,7 +24,7 @@ func parsePath(value string) path {
 		p.addresses = []envelope.Address{address}
 		return p
 	}
-	for _, entry := range envelope.ParseAddressList(list) {
+	for entry := range envelope.ParseAddressList(list) {
 		if entry.Address != "" {
 			p.addresses = append(p.addresses, entry.Address)
 		} else {
@@ -48,7 +48,7 @@ func parseNamedPath(value string) (p path, ok bool) {
 		return path{}, false
 	}
 	p = path{addresses: []envelope.Address{address}, params: params}
-	for _, entry := range envelope.ParseAddressList(value[:nameEnd]) {
+	for entry := range envelope.ParseAddressList(value[:nameEnd]) {
 		if entry.Address == "" {
 			continue
 		}

@@ -2,6 +2,7 @@ package msgfile
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/mailroot/mailroot/envelope"
 )
@@ -32,9 +33,8 @@ func (s *recipientSet) add(canonical envelope.Address) {
 
 // AddList adds the recipients in the value of To, Cc or Bcc.
 func (f *File) AddList(list string) {
-	entries := envelope.ParseAddressList(list)
-	f.Envelope.Recipients = slices.Grow(f.Envelope.Recipients, min(len(entries), hardRecipients))
-	for _, entry := range entries {
+	f.Envelope.Recipients = slices.Grow(f.Envelope.Recipients, min(strings.Count(list, "@"), hardRecipients))
+	for entry := range envelope.ParseAddressList(list) {
 		if entry.Address != "" {
 			f.addRecipient(envelope.Recipient{Address: entry.Address})
 		} else {
