@@ -134,3 +134,17 @@ func TestAFailedEditChangesNothing(t *testing.T) {
 		equal(t, msg, mailtest.Message(t, mixed))
 	}
 }
+
+func TestSevenBit(t *testing.T) {
+	plain := hello(t)
+	got, err := agent.SevenBit(plain)
+	equal(t, got == plain && err == nil, true)
+
+	got, err = agent.SevenBit(mailtest.Message(t, "Subject: né\nMIME-Version: 1.0\nContent-Type: text/plain; charset=utf-8\n\nné\n"))
+	mailtest.Must(t, err)
+	lacks(t, mailtest.Text(t, got), "é")
+	equal(t, got.Header.Text("Subject")+text(t, parts(t, got)[0]), "néné\r\n")
+
+	_, err = agent.SevenBit(mailtest.Message(t, "From: né@example.com\n\n"))
+	contains(t, err, "5.6.7")
+}
