@@ -131,18 +131,22 @@ func (m *Mail) Fork(match func(envelope.Recipient) bool, edit func(fork *Mail) e
 // split moves the recipients at the chosen indexes to a new fork, or returns nil if
 // there are none.
 func (m *Mail) split(chosen func(i int) bool) *Mail {
+	first := 0
+	for first < len(m.lines) && !chosen(first) {
+		first++
+	}
+	if first == len(m.lines) {
+		return nil
+	}
 	// The old slice stays as it is, since the hook may be ranging over it.
-	stay := roster{make([]envelope.Recipient, 0, len(m.lines)), make([]line, 0, len(m.lines))}
+	stay := roster{make([]envelope.Recipient, 0, len(m.lines)-1), make([]line, 0, len(m.lines)-1)}
 	var leave roster
 	for i, r := range m.Envelope.Recipients {
-		if chosen(i) {
+		if i == first || i > first && chosen(i) {
 			leave.add(r, m.lines[i])
 		} else {
 			stay.add(r, m.lines[i])
 		}
-	}
-	if len(leave.lines) == 0 {
-		return nil
 	}
 	m.setRoster(stay)
 	return m.branch(leave)

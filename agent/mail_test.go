@@ -220,7 +220,7 @@ func TestObligations(t *testing.T) {
 
 	marked := to("a")
 	marked.SetProperty("mailroot.require.encrypt", "mark")
-	deferred(t, newPipeline(t, agent.Config{}), marked)
+	equal(t, deferred(t, newPipeline(t, agent.Config{}), marked).HeadersOnly, true)
 
 	leak := onSubmitted("leak", func(m *agent.Mail) error {
 		if m.Envelope.Origin.Channel == envelope.ChannelAgent {

@@ -88,7 +88,7 @@ func TestAllNineteenEventsInOrder(t *testing.T) {
 }
 
 func TestAFaultInAnyReceiveHookIsAQuiet451(t *testing.T) {
-	for _, event := range strings.Fields("OnMailCommand OnRcptToCommand OnDataCommand OnEndOfHeaders OnEndOfData") {
+	for event := range strings.FieldsSeq("OnMailCommand OnRcptToCommand OnDataCommand OnEndOfHeaders OnEndOfData") {
 		for _, fault := range []func() error{func() error { return errors.New("private") }, func() error { panic("private") }} {
 			var next sink
 			p := newPipeline(t, agent.Config{}, agent.New("bad", everywhere(func(now string) error {

@@ -39,7 +39,10 @@ func (m *Mail) resolve(ctx context.Context) error {
 	if !slices.ContainsFunc(m.lines, func(l line) bool { return !l.resolved }) {
 		return nil
 	}
-	r := resolver{m: m, entries: map[envelope.Address]*Entry{}, failed: map[envelope.Status]*roster{}, seen: map[envelope.Address]bool{}}
+	r := resolver{m: m, entries: map[envelope.Address]*Entry{}, failed: map[envelope.Status]*roster{}}
+	if err := r.replaceAliases(ctx); err != nil {
+		return directoryDown(err)
+	}
 	var expanded []dsn.Outcome
 	for i, recipient := range m.Envelope.Recipients {
 		if m.lines[i].resolved {
@@ -68,9 +71,37 @@ func (m *Mail) resolve(ctx context.Context) error {
 	return nil
 }
 
+// replaceAliases comes before expansion, so that a sender cannot have a large group
+// expanded once for each way to spell it.
+func (r *resolver) replaceAliases(ctx context.Context) error {
+	m := r.m
+	for i := range m.lines {
+		if m.lines[i].resolved {
+			continue
+		}
+		recipient := &m.Envelope.Recipients[i]
+		if _, err := r.identify(ctx, recipient); err != nil {
+			return err
+		}
+		m.lines[i].address = recipient.Address
+	}
+	m.mergeDuplicates()
+	return nil
+}
+
+// identify gives the recipient its primary address, and returns its entry or nil.
+func (r *resolver) identify(ctx context.Context, recipient *envelope.Recipient) (*Entry, error) {
+	entry, err := r.lookup(ctx, recipient.Address)
+	if entry != nil && entry.Address.Canonical() != recipient.Address.Canonical() {
+		r.note(envelope.EventResolve, recipient.Address, entry.Address)
+		keepOriginal(recipient, recipient.Address)
+		recipient.Address, r.entries[entry.Address] = entry.Address, entry
+	}
+	return entry, err
+}
+
 func (r *resolver) resolve(ctx context.Context, recipient envelope.Recipient, l line) error {
-	clear(r.seen)
-	r.path = r.path[:0]
+	r.seen, r.path = map[envelope.Address]bool{}, r.path[:0]
 	before := len(r.found.lines)
 	err := r.visit(ctx, recipient, l)
 	if errors.Is(err, errTooManyMembers) {
@@ -83,7 +114,7 @@ func (r *resolver) resolve(ctx context.Context, recipient envelope.Recipient, l 
 
 func (r *resolver) visit(ctx context.Context, recipient envelope.Recipient, l line) error {
 	j := r.m.family.job
-	entry, err := r.lookup(ctx, recipient.Address)
+	entry, err := r.identify(ctx, &recipient)
 	switch {
 	case err != nil:
 		return err
@@ -92,10 +123,6 @@ func (r *resolver) visit(ctx context.Context, recipient envelope.Recipient, l li
 		return nil
 	case entry == nil:
 		entry = &Entry{Address: recipient.Address}
-	case entry.Address.Canonical() != recipient.Address.Canonical():
-		r.note(envelope.EventResolve, recipient.Address, entry.Address)
-		keepOriginal(&recipient, recipient.Address)
-		recipient.Address = entry.Address
 	}
 	if len(r.path) >= maxNesting || r.closesForwardingLoop(entry) {
 		r.fail(recipient, l, 554, "5.4.6", "The recipient's mail is forwarded in a loop")

@@ -86,6 +86,15 @@ func TestWhoHearsOfAGroupsMembers(t *testing.T) {
 	lacks(t, mailtest.Text(t, results[1].Message), "bob")
 }
 
+func TestAGroupIsExpandedOnceHoweverItIsSpelled(t *testing.T) {
+	var log eventLog
+	config := directory(t, group("all", "gone"), mailbox("gone"))
+	config.OnEvent = log.add
+	err := newPipeline(t, config).Then(&sink{}).Send(t.Context(), to("ALL", "all", "All"), hello(t))
+	equal(t, codes(err, 3), "550 550 550")
+	equal(t, log.lines(), []string{"RESOLVE all ALL", "RESOLVE all All", "EXPAND gone all"})
+}
+
 func TestExpansionIsBounded(t *testing.T) {
 	config := company(t)
 	config.MaxRecipients = 2

@@ -66,13 +66,14 @@ func TestTracingShowsWhatEachAgentChanged(t *testing.T) {
 func TestTracingIsForChosenSendersAndStaysInItsDirectory(t *testing.T) {
 	config := tracing(t)
 	p := newPipeline(t, config, onRouted("a", returns(errors.New("down\nfor now"))))
-	deferred(t, p, mailtest.Envelope("other@example.com", "a@example.net"))
+	contains(t, deferred(t, p, mailtest.Envelope("other@example.com", "a@example.net")), "down")
 	equal(t, len(traced(t, config.Tracing.Dir)), 0)
 
 	env := to("a")
 	env.ID = "a/../../escape"
-	deferred(t, p, env)
-	deferred(t, p, env)
+	for range 2 {
+		contains(t, deferred(t, p, env), "down")
+	}
 	files := traced(t, config.Tracing.Dir)
 	equal(t, len(files), 4) // a retry adds to the same trace
 	contains(t, files["changes.txt"], `deferred: "down\nfor now"`)
