@@ -1,0 +1,238 @@
+package rules
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/unicode/norm"
+)
+
+// maxIndexSize bounds the automaton, which takes some hundreds of bytes for each byte.
+const maxIndexSize = 256 << 10
+
+// An index finds every word of every rule, and the literals that patterns need, in one
+// pass over a text. It is an Aho-Corasick automaton that ignores letter case, and takes
+// any run of white space for one space.
+type index struct {
+	terms []term
+	ids   map[term]int
+	size  int
+
+	class  [256]uint8 // 0 for a byte that is in no term
+	stride int32
+	// next has a row of stride cells for each state. A cell holds the offset of a row,
+	// with its bits inverted if a term ends there.
+	next []int32
+	ends [][]int // for each state, the terms that end there
+}
+
+type term struct {
+	folded string
+	whole  bool // it must not be part of a longer word
+}
+
+// A text is a string that the index has read.
+type text struct {
+	s     string
+	found []bool // for each term
+}
+
+func (t *text) hasAny(terms []int) bool {
+	for _, id := range terms {
+		if t.found[id] {
+			return true
+		}
+	}
+	return false
+}
+
+func (x *index) addWords(words []string) (terms []int, err error) {
+	for _, word := range words {
+		if word = strings.TrimSpace(clean(word)); word == "" {
+			return nil, errors.New("a word is empty")
+		}
+		terms = append(terms, x.add(word, true))
+	}
+	return terms, nil
+}
+
+func (x *index) add(s string, whole bool) int {
+	var folded []byte
+	for _, c := range []byte(strings.Map(foldRune, s)) {
+		if !isSpace(c) {
+			folded = append(folded, c)
+		} else if len(folded) == 0 || folded[len(folded)-1] != ' ' {
+			folded = append(folded, ' ')
+		}
+	}
+	t := term{string(folded), whole}
+	if _, known := x.ids[t]; !known {
+		if x.ids == nil {
+			x.ids = map[term]int{}
+		}
+		x.ids[t], x.terms, x.size = len(x.terms), append(x.terms, t), x.size+len(folded)
+	}
+	return x.ids[t]
+}
+
+// build makes the automaton, once every term has been added.
+func (x *index) build() {
+	x.classify()
+	x.next, x.ends = make([]int32, x.stride), [][]int{nil}
+	for id, t := range x.terms {
+		row := int32(0)
+		for _, c := range []byte(t.folded) {
+			cell := row + int32(x.class[c])
+			if x.next[cell] == 0 {
+				x.next[cell] = int32(len(x.next))
+				x.next, x.ends = append(x.next, make([]int32, x.stride)...), append(x.ends, nil)
+			}
+			if row = x.next[cell]; c == ' ' {
+				x.next[row+int32(x.class[' '])] = row
+			}
+		}
+		x.ends[row/x.stride] = append(x.ends[row/x.stride], id)
+	}
+	x.link()
+	for cell, row := range x.next {
+		if len(x.ends[row/x.stride]) > 0 {
+			x.next[cell] = ^row
+		}
+	}
+}
+
+func (x *index) classify() {
+	x.stride = 1
+	for _, t := range x.terms {
+		for _, c := range []byte(t.folded) {
+			if x.class[c] == 0 {
+				x.class[c], x.stride = uint8(x.stride), x.stride+1
+			}
+		}
+	}
+	for c := range byte(utf8.RuneSelf) {
+		if x.class[c] = x.class[foldRune(rune(c))]; isSpace(c) {
+			x.class[c] = x.class[' ']
+		}
+	}
+}
+
+// link fills each empty cell from the state of the longest suffix, shortest states first.
+func (x *index) link() {
+	type state struct{ row, suffix int32 }
+	for pending := []state{{}}; len(pending) > 0; pending = pending[1:] {
+		s := pending[0]
+		for class := range x.stride {
+			child, fallback := x.next[s.row+class], int32(0)
+			if s.row != 0 {
+				fallback = x.next[s.suffix+class]
+			}
+			if child == 0 {
+				x.next[s.row+class] = fallback
+			} else if child != s.row {
+				x.ends[child/x.stride] = slices.Concat(x.ends[child/x.stride], x.ends[fallback/x.stride])
+				pending = append(pending, state{child, fallback})
+			}
+		}
+	}
+}
+
+func (x *index) read(s string) *text {
+	t := &text{found: make([]bool, len(x.terms))}
+	folded := s // the classes fold ASCII
+	if t.s = s; !isASCII(s) {
+		t.s = clean(s)
+		folded = strings.Map(foldNonASCII, t.s)
+	}
+	if strings.Contains(t.s, "\r") {
+		t.s = strings.ReplaceAll(t.s, "\r\n", "\n")
+	}
+	next, row := x.next, int32(0)
+	for i := range len(folded) {
+		if row = next[row+int32(x.class[folded[i]])]; row >= 0 {
+			continue
+		}
+		row = ^row
+		for _, id := range x.ends[row/x.stride] {
+			t.found[id] = t.found[id] || x.terms[id].standsAt(folded, i+1)
+		}
+	}
+	return t
+}
+
+// standsAt checks the neighbours of a term that ends at the given offset.
+func (t term) standsAt(s string, end int) bool {
+	if !t.whole {
+		return true
+	}
+	start := end
+	for i := len(t.folded) - 1; i >= 0; i-- {
+		for start--; t.folded[i] == ' ' && isSpace(s[start-1]); {
+			start--
+		}
+	}
+	return !joined(s[:start], s[start:]) && !joined(s[:end], s[end:])
+}
+
+// joined reports whether a word runs on from the left string into the right one.
+func joined(left, right string) bool {
+	last, _ := utf8.DecodeLastRuneInString(left)
+	first, _ := utf8.DecodeRuneInString(right)
+	return inWord(last) && inWord(first)
+}
+
+// inWord is false for the scripts that put no space between words.
+func inWord(r rune) bool {
+	if r < utf8.RuneSelf {
+		return unicode.IsLetter(r) || unicode.IsDigit(r)
+	}
+	return unicode.In(r, unicode.L, unicode.N, unicode.M) &&
+		!unicode.In(r, unicode.Han, unicode.Hiragana, unicode.Katakana, unicode.Lm, unicode.Thai, unicode.Lao, unicode.Khmer, unicode.Myanmar)
+}
+
+// clean removes differences that a reader cannot see: characters without width, unusual
+// spaces, and the ways to compose an accent.
+func clean(s string) string {
+	return norm.NFC.String(strings.Map(func(r rune) rune {
+		switch {
+		case r < utf8.RuneSelf:
+		case unicode.Is(unicode.Cf, r):
+			return -1
+		case unicode.IsSpace(r):
+			return ' '
+		}
+		return r
+	}, s))
+}
+
+// foldRune returns the same rune for all that a pattern takes as cases of one letter.
+func foldRune(r rune) rune {
+	least := r
+	for other := unicode.SimpleFold(r); other != r; other = unicode.SimpleFold(other) {
+		least = min(least, other)
+	}
+	return least
+}
+
+func foldNonASCII(r rune) rune {
+	if r < utf8.RuneSelf {
+		return r
+	}
+	return foldRune(r)
+}
+
+func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' }
+
+func isASCII(s string) bool {
+	var bits byte
+	for ; len(s) >= 8; s = s[8:] {
+		bits |= s[0] | s[1] | s[2] | s[3] | s[4] | s[5] | s[6] | s[7]
+	}
+	for i := range len(s) {
+		bits |= s[i]
+	}
+	return bits < utf8.RuneSelf
+}

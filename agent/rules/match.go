@@ -1,0 +1,96 @@
+package rules
+
+import (
+	"cmp"
+
+	"github.com/mailroot/mailroot/envelope"
+)
+
+// A finding says how a rule fits a branch. In the zero finding it does not.
+type finding struct {
+	fits bool
+	// only holds the recipients that it fits, or is nil for all.
+	only map[envelope.Address]bool
+	// doubt says what could not be read, if the finding rests on that.
+	doubt string
+	// assumed is set if that was needed to meet a condition, and not just to rule out
+	// an exception.
+	assumed bool
+}
+
+func (b *branch) examine(r *rule) (f finding, err error) {
+	if met, err := b.meetsAll(r.when.cheap, &f); !met {
+		return finding{}, err
+	}
+	if f.only, f.fits, err = b.choose(r); !f.fits {
+		return finding{}, err
+	}
+	for _, exception := range r.unless.cheap {
+		if a, err := exception(b); a.met || err != nil {
+			return finding{}, err
+		}
+	}
+	if met, err := b.meetsAll(r.when.costly, &f); !met {
+		return finding{}, err
+	}
+	for _, exception := range r.unless.costly {
+		a, err := exception(b)
+		if a.met || err != nil {
+			return finding{}, err
+		}
+		f.doubt = cmp.Or(f.doubt, a.doubt)
+	}
+	return f, nil
+}
+
+// meetsAll takes a condition that is in doubt as met, and says so in f.
+func (b *branch) meetsAll(conditions []test, f *finding) (bool, error) {
+	for _, condition := range conditions {
+		a, err := condition(b)
+		if err != nil || !a.met && a.doubt == "" {
+			return false, err
+		}
+		if !a.met {
+			f.doubt, f.assumed = a.doubt, true
+		}
+	}
+	return true, nil
+}
+
+// choose returns the recipients that the rule fits, or nil if that is all or none.
+func (b *branch) choose(r *rule) (only map[envelope.Address]bool, some bool, err error) {
+	if len(r.when.recipient)+len(r.unless.recipient) == 0 {
+		return nil, true, nil
+	}
+	recipients := b.m.Envelope.Recipients
+	for i := range recipients {
+		fits, err := b.fitsRecipient(r, i)
+		if err != nil {
+			return nil, false, err
+		}
+		if fits {
+			if only == nil {
+				only = map[envelope.Address]bool{}
+			}
+			only[recipients[i].Address] = true
+		}
+	}
+	if len(only) == len(recipients) {
+		return nil, true, nil
+	}
+	return only, only != nil, nil
+}
+
+func (b *branch) fitsRecipient(r *rule, i int) (bool, error) {
+	for _, condition := range r.when.recipient {
+		if met, err := condition(b, i); !met || err != nil {
+			return false, err
+		}
+	}
+	for _, exception := range r.unless.recipient {
+		if met, err := exception(b, i); met || err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}

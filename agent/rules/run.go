@@ -1,0 +1,203 @@
+package rules
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/envelope"
+)
+
+// The values of a rule's property. They outlive a process, so their form is fixed.
+const (
+	markApplied = "true"
+	markHeld    = "quarantine"
+)
+
+// A pass is one call of the hook, with what all its branches share.
+type pass struct {
+	ctx       context.Context
+	set       *ruleSet
+	content   content
+	everyone  []envelope.Address // the recipients before any rule forked them
+	known     memo[string, *text]
+	survivors []*branch // those with copies to send, in the order in which they finished
+}
+
+// A branch is the message, or a fork of it, on its way through the rules.
+type branch struct {
+	*pass
+	facts
+	m *agent.Mail
+	// hold is a quarantine. It waits for the last rule, since a message that is released
+	// cannot meet a receive event again.
+	hold    error
+	copies  []envelope.Address
+	changed bool
+	stopped bool
+}
+
+func (s *ruleSet) run(ctx context.Context, m *agent.Mail) error {
+	// A rule that stopped a message would also stop the report that quotes it.
+	if m.Envelope.Origin.Channel == envelope.ChannelReport || m.Envelope.Properties["journal.report"] == "true" {
+		return nil
+	}
+	p := &pass{ctx: ctx, set: s, content: newContent(s, m)}
+	for fork := range m.Forks() {
+		p.everyone = append(p.everyone, fork.Envelope.Addresses()...)
+	}
+	b := &branch{pass: p, m: m}
+	verdict := b.walk(b.resume())
+	return cmp.Or(p.sendCopies(m, verdict == nil), verdict)
+}
+
+// resume returns the rule to start from. Those that a message has passed would now see
+// what later ones did to it, so they are skipped unless the rules have changed since.
+func (b *branch) resume() (start int) {
+	if passed, same := strings.CutPrefix(b.m.Envelope.Properties[b.set.progress], b.set.fingerprint+" "); same {
+		start, _ = strconv.Atoi(passed)
+	}
+	start = min(max(start, 0), len(b.set.rules))
+	for _, r := range b.set.rules[:start] {
+		b.recall(r)
+	}
+	return start
+}
+
+// recall reports whether the rule was applied in an earlier pass, and renews its hold.
+func (b *branch) recall(r *rule) bool {
+	mark, applied := b.m.Envelope.Properties[r.property]
+	if mark == markHeld {
+		b.quarantine(r)
+	}
+	return applied
+}
+
+// walk takes the branch through the rules from start, and returns its verdict.
+func (b *branch) walk(start int) error {
+	for i := start; i < len(b.set.rules) && !b.stopped; i++ {
+		if err := b.step(i); err != nil {
+			return b.leave(i, err)
+		}
+	}
+	if len(b.copies) > 0 {
+		b.survivors = append(b.survivors, b)
+	}
+	return b.leave(len(b.set.rules), b.hold)
+}
+
+func (b *branch) leave(passed int, verdict error) error {
+	if b.changed {
+		b.m.Envelope.SetProperty(b.set.progress, b.set.fingerprint+" "+strconv.Itoa(passed))
+	}
+	return verdict
+}
+
+func (b *branch) step(i int) error {
+	r := b.set.rules[i]
+	if b.recall(r) {
+		b.stopped = r.Then.Stop && !r.Test
+		return nil
+	}
+	f, err := b.examine(r)
+	switch {
+	case err != nil:
+		return b.failed(r, err)
+	case !f.fits:
+		return b.ctx.Err()
+	case r.Test:
+		b.log(slog.LevelInfo, "test", r, f.describe(r))
+		return nil
+	case f.assumed && r.IfUnreadable == UnreadableIgnore:
+		b.m.Record("skip", r.label+": not applied, though "+f.doubt)
+		return nil
+	case f.only == nil:
+		return b.apply(r, f)
+	}
+	b.m.Fork(func(to envelope.Recipient) bool { return f.only[to.Address] }, func(m *agent.Mail) error {
+		fork := &branch{pass: b.pass, m: m, hold: b.hold, copies: slices.Clip(b.copies), changed: b.changed}
+		if err := fork.apply(r, f); err != nil {
+			return fork.leave(i, err)
+		}
+		return fork.walk(i + 1)
+	})
+	b.facts = facts{}
+	return nil
+}
+
+func (f finding) describe(r *rule) string {
+	what := "matched"
+	if f.doubt != "" {
+		what = fmt.Sprintf("would %s, as %s", r.IfUnreadable, f.doubt)
+	}
+	if f.only != nil {
+		what += fmt.Sprintf(", for %d of the recipients", len(f.only))
+	}
+	return what
+}
+
+// failed returns the error if it is to defer the message, and otherwise records it. An
+// outage of the directory or the disk always defers.
+func (b *branch) failed(r *rule, err error) error {
+	_, isCustom := errors.AsType[customError](err)
+	if b.ctx.Err() != nil || !r.Test && (!isCustom || r.DeferOnError) {
+		return fmt.Errorf("%s: %w", r.label, err)
+	}
+	b.log(slog.LevelWarn, "error", r, "ignored: "+err.Error())
+	return nil
+}
+
+func (b *branch) log(level slog.Level, action string, r *rule, what string) {
+	b.m.Record(action, r.label+": "+what)
+	b.set.logger.Log(b.ctx, level, what, "action", action, "rule", r.Name, "id", b.m.Envelope.ID)
+}
+
+// quarantine holds the message for the rule, unless someone has let it go already.
+func (b *branch) quarantine(r *rule) {
+	if b.hold == nil && !b.m.Released(r.label) {
+		b.hold = agent.Quarantine(r.label)
+	}
+}
+
+// sendCopies adds the recipients that rules asked for. It comes last so that each gets
+// one copy however the message forked, and no rule redirects that copy or learns of it.
+func (p *pass) sendCopies(root *agent.Mail, rootGoesOn bool) error {
+	if len(p.survivors) == 0 {
+		return nil
+	}
+	served := map[envelope.Address]bool{}
+	for fork, held := range root.Forks() {
+		for _, to := range fork.Envelope.Recipients {
+			if !held && (fork != root || rootGoesOn) {
+				served[to.Address.Canonical()] = true
+			}
+		}
+	}
+	// The branch that finished last is the one that the fewest rules singled out.
+	for _, held := range []bool{false, true} {
+		for _, b := range slices.Backward(p.survivors) {
+			if held == (b.hold != nil) {
+				if err := b.addCopies(served); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func (b *branch) addCopies(served map[envelope.Address]bool) error {
+	var fresh []envelope.Address
+	for _, address := range b.copies {
+		if !served[address.Canonical()] {
+			served[address.Canonical()], fresh = true, append(fresh, address)
+		}
+	}
+	return b.m.AddRecipients(fresh...)
+}
