@@ -143,7 +143,7 @@ func (p *plan) placeOne(parent *item, result agent.Result) error {
 		it.ID, it.screened = parent.ID, true // it is never stored, and the pipeline has decided what may be returned
 		return p.fail(it, result.Message, sameOutcome(it.env, result.Status))
 	case agent.FateQuarantine:
-		it.Lane, it.reason = laneOf(StateQuarantined, ""), quarantineReason(it.env, result.Status)
+		p.quarantine(it, result.Status)
 	case agent.FateUnreachable:
 		p.strand(it, result.Status.Text)
 	default:
@@ -158,22 +158,22 @@ func (p *plan) placeOne(parent *item, result agent.Result) error {
 
 // strand makes an item unreachable. It still gets its delay report, and expires.
 func (p *plan) strand(it *item, reason string) {
+	p.note(envelope.EventUnreachable, it, func(e *envelope.Event) { e.Reason = reason })
 	it.Lane, it.Due, it.reason = laneOf(StateUnreachable, ""), p.q.deadline(it), reason
 }
 
 func (p *plan) strandForHop(it *item) {
-	reason := fmt.Sprintf("the queue has no hop named %.255q", it.Lane.Hop)
-	p.note(envelope.EventUnreachable, it, func(e *envelope.Event) { e.Reason = reason })
-	p.strand(it, reason)
+	p.strand(it, fmt.Sprintf("the queue has no hop named %.255q", it.Lane.Hop))
 }
 
-func quarantineReason(env *envelope.Envelope, status *envelope.Status) string {
-	reason := env.Properties[agent.PropertyQuarantineReason]
+// quarantine holds a new item. status, which may be nil, stands in for a missing reason.
+func (p *plan) quarantine(it *item, status *envelope.Status) {
+	name, reason := it.env.Properties[agent.PropertyQuarantineAgent], it.env.Properties[agent.PropertyQuarantineReason]
 	if reason == "" && status != nil {
 		reason = status.Text
 	}
-	if name := env.Properties[agent.PropertyQuarantineAgent]; name != "" {
-		return name + ": " + reason
+	p.note(envelope.EventQuarantine, it, func(e *envelope.Event) { e.Agent, e.Reason = name, reason })
+	if it.Lane, it.reason = laneOf(StateQuarantined, ""), reason; name != "" {
+		it.reason = name + ": " + reason
 	}
-	return reason
 }

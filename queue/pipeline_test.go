@@ -116,6 +116,9 @@ func TestQuarantineHoldsUntilRelease(t *testing.T) {
 		if reason := r.wantStates(queue.StateQuarantined, queue.StateQuarantined)[0].Reason; reason != "test: looks odd" {
 			t.Errorf("reason %q", reason)
 		}
+		if events := r.eventsOf(envelope.EventQuarantine); len(events) != 2 || events[0].Agent != "test" {
+			t.Errorf("events %+v", events)
+		}
 		r.did(queue.Result{Changed: 1})(r.Release(t.Context(), queue.Filter{Error: "ODD"}))
 		pass(0)
 		r.wantRecipients(t, "a@example.net")

@@ -35,7 +35,7 @@ func (q *Queue) Send(ctx context.Context, env *envelope.Envelope, msg *envelope.
 func (q *Queue) Quarantine() envelope.Transport {
 	return envelope.TransportFunc(func(ctx context.Context, env *envelope.Envelope, msg *envelope.Message) error {
 		return q.accept(ctx, env, msg, func(p *plan, it *item) {
-			it.Lane, it.reason = laneOf(StateQuarantined, ""), quarantineReason(env, nil)
+			p.quarantine(it, nil)
 			p.add(it, msg)
 		})
 	})

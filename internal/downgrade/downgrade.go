@@ -7,11 +7,10 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/net/idna"
-
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/charset"
 	"github.com/mailroot/mailroot/internal/mimepart"
+	"github.com/mailroot/mailroot/internal/punycode"
 )
 
 // A Peer says what the next hop offers. What fits the zero Peer fits every other.
@@ -99,12 +98,7 @@ func Address(a envelope.Address) (envelope.Address, error) {
 }
 
 // Domain returns a domain as the DNS spells it.
-func Domain(domain string) (string, error) {
-	if charset.IsASCII(domain) {
-		return domain, nil
-	}
-	return idna.Lookup.ToASCII(domain)
-}
+func Domain(domain string) (string, error) { return punycode.Domain(domain) }
 
 func cannotConvert(format string, args ...any) error {
 	return &envelope.Status{Code: 554, Enhanced: "5.6.3", Text: "The next hop cannot take the message as it is, and " + fmt.Sprintf(format, args...)}
