@@ -31,7 +31,10 @@ func (c *converter) convert(original *envelope.Message, inBody traits) (Result, 
 			return Result{}, err
 		}
 	}
-	if inBody, err = bodyTraits(msg.Body); err == nil && inBody&c.peer.refusesInBody() != 0 {
+	if len(c.changes) > 0 {
+		inBody, err = bodyTraits(msg.Body)
+	}
+	if err == nil && inBody&c.peer.refusesInBody() != 0 {
 		if msg, err = apply(c.fitMargins, msg); err == nil {
 			inBody, err = bodyTraits(msg.Body)
 		}
