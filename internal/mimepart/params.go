@@ -31,7 +31,7 @@ func (p Param) BaseName() string {
 
 // SplitParams reads the value of Content-Type or Content-Disposition, and returns
 // the leading word in lower case. Like a mail reader it accepts missing quotes
-// and semicolons, and passes over what makes no sense.
+// and semicolons, and passes over what makes no sense. It stops one past [MaxParams].
 func SplitParams(value string) (kind string, params []Param) {
 	l := paramLexer{text: value}
 	l.skipSpace()
@@ -44,7 +44,7 @@ func SplitParams(value string) (kind string, params []Param) {
 	} else if l.accept('=') {
 		kind, l.pos = "", start
 	}
-	for l.skipSpace(); l.pos < len(value); l.skipSpace() {
+	for l.skipSpace(); l.pos < len(value) && len(params) <= MaxParams; l.skipSpace() {
 		param := Param{Start: l.pos}
 		if param.Name = strings.ToLower(l.token()); param.Name == "" {
 			l.pos++

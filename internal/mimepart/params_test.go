@@ -65,7 +65,7 @@ func FuzzFormatParam(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		SplitParams(text)
-		if !utf8.ValidString(text) {
+		if !utf8.ValidString(text) || len(text) > 10*MaxParams {
 			return
 		}
 		value := "a/b; " + FormatParam("name", text)

@@ -52,7 +52,7 @@ func (p *parser) content(part *Part, depth int) delimiter {
 }
 
 func (p *parser) multipart(part *Part, depth int) delimiter {
-	boundary := part.boundary()
+	boundary := part.boundary
 	if boundary == "" || len(boundary) > maxBoundaryLength || strings.ContainsAny(boundary, "\r\n") {
 		part.fail(ErrMalformed, "%.80s has no usable boundary", part.MediaType)
 		return p.find(part.BodyStart)
@@ -79,8 +79,6 @@ func (p *parser) multipart(part *Part, depth int) delimiter {
 	p.pop()
 	return d
 }
-
-func (p *Part) boundary() string { return strings.TrimRight(p.Param("boundary"), " \t") }
 
 func (p *parser) member(parent *Part, opening delimiter, depth int) delimiter {
 	if d, nothing := p.stopAt(opening.after); nothing {

@@ -129,6 +129,7 @@ func TestLimits(t *testing.T) {
 		"depth":         strings.Repeat("Content-Type: message/rfc822\n\n", MaxDepth+1) + "x",
 		"encoded depth": encoded,
 		"parts":         mixed + strings.Repeat("--b\n\nx\n", MaxParts),
+		"parameters":    "Content-Type: a/b" + strings.Repeat("; a=b", MaxParams+1) + "\n\n",
 		"header":        mixed + "--b\n" + field + field + "\nx",
 		"all headers":   mixed + strings.Repeat("--b\n"+field+"\nx\n", 2*MaxHeadersSize/MaxHeaderSize+1),
 	} {

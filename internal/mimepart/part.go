@@ -22,6 +22,7 @@ const (
 	MaxDepth        = 64        // parts within parts
 	MaxEncodedDepth = 3         // of those, messages in base64 or quoted-printable
 	MaxParts        = 10_000    // containers included
+	MaxParams       = 1000      // in one field
 	MaxHeaderSize   = 256 << 10 // the header of one inner part
 	MaxHeadersSize  = 4 << 20   // the headers of all inner parts together
 )
@@ -60,7 +61,7 @@ type Part struct {
 	// filter must not take such a part for harmless.
 	Err error
 
-	params    []Param       // of Content-Type
+	boundary  string
 	decoded   envelope.Body // of an attached message with a transfer encoding
 	separated bool          // an empty line stands between header and content
 	lead      int64         // where the part's delimiter line starts
@@ -119,7 +120,10 @@ func (p *Part) Sealed() bool {
 
 // Param returns a parameter of Content-Type, decoded, or "". The name is in
 // lower case.
-func (p *Part) Param(name string) string { return ParamValue(p.params, name) }
+func (p *Part) Param(name string) string {
+	_, params := SplitParams(p.Header.Get("Content-Type"))
+	return ParamValue(params, name)
+}
 
 // Charset returns the declared charset in lower case, or "".
 func (p *Part) Charset() string { return strings.ToLower(strings.Trim(p.Param("charset"), "' \t")) }
@@ -173,7 +177,9 @@ func (p *Part) fail(kind error, format string, args ...any) {
 
 // describe sets what the header says about the content.
 func (p *Part) describe() {
-	p.MediaType, p.params = SplitParams(p.Header.Get("Content-Type"))
+	var params []Param
+	p.MediaType, params = SplitParams(p.Header.Get("Content-Type"))
+	p.boundary = boundaryOf(params)
 	if major, minor, _ := strings.Cut(p.MediaType, "/"); major == "" || minor == "" {
 		if major == "multipart" || major == "message" {
 			p.fail(ErrMalformed, "the media type %q has no subtype", major)
@@ -202,13 +208,12 @@ func (p *Part) checkRepeats() {
 		}
 	}
 	var firstType string
-	boundary := p.Param("boundary")
 	for i, value := range p.Header.Values("Content-Type") {
 		mediaType, params := SplitParams(value)
 		if i == 0 {
 			firstType = mediaType
 		}
-		if mediaType != firstType || ParamValue(params, "boundary") != boundary {
+		if mediaType != firstType || boundaryOf(params) != p.boundary {
 			p.fail(ErrMalformed, "two Content-Type fields disagree")
 		}
 		p.checkParams(params)
@@ -219,7 +224,14 @@ func (p *Part) checkRepeats() {
 	}
 }
 
+func boundaryOf(params []Param) string {
+	return strings.TrimRight(ParamValue(params, "boundary"), " \t")
+}
+
 func (p *Part) checkParams(params []Param) {
+	if len(params) > MaxParams {
+		p.fail(ErrLimit, "a field has more than %d parameters", MaxParams)
+	}
 	boundary := ParamValue(params, "boundary")
 	sections := map[string]string{}
 	for _, param := range params {

@@ -96,7 +96,7 @@ func (p *Part) checkDelimiters(content envelope.Body) error {
 	s := scanner{window: window{body: content}}
 	for outer := p.Parent; outer != nil && outer.decoded.Size() == 0; outer = outer.Parent {
 		if outer.IsMultipart() {
-			s.push(&Part{}, outer.boundary()) // a stand-in, as the scanner marks what it doubts
+			s.push(&Part{}, outer.boundary) // a stand-in, as the scanner marks what it doubts
 		}
 	}
 	if d := s.find(0); d.owner != nil {
