@@ -1,0 +1,19 @@
+//go:build !windows
+
+package smtpd
+
+import (
+	"errors"
+	"os"
+)
+
+func createTransient(path string) (*os.File, error) {
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Remove(path); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
