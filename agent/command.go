@@ -88,7 +88,7 @@ func (r *Receiver) newSession(j *job, client Client) *Session {
 	if client.TLS != nil {
 		client.TLS = new(*client.TLS)
 	}
-	return &Session{Client: client, job: j, states: r.states, stuck: r.stuck, bypassBy: r.bypassBy}
+	return &Session{Client: client, job: j, states: r.states, stuck: r.stuck, bypassBy: r.bypassBy, notes: r.notes}
 }
 
 // supervise runs work, and turns its error into the reply. After an error the job
@@ -98,7 +98,7 @@ func (r *Receiver) supervise(ctx context.Context, s *Session, recipient *envelop
 	abandoned, err := j.supervise(ctx, work)
 	if abandoned {
 		r.stuck = append(slices.Clip(r.stuck), j.supervisor.stand.agent)
-	} else if r.bypassBy = s.bypassBy; err != nil {
+	} else if r.bypassBy, r.notes = s.bypassBy, s.notes; err != nil {
 		j.flush(false)
 	}
 	d, deferred := errors.AsType[*Deferral](err)

@@ -26,6 +26,7 @@ type Receiver struct {
 	states   states
 	stuck    []*member
 	bypassBy string
+	notes    map[string]string
 	transaction
 }
 

@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"crypto/tls"
+	"maps"
 	"net/netip"
 	"time"
 
@@ -43,6 +44,7 @@ type Session struct {
 	states    states
 	stuck     []*member // agents whose hooks were abandoned on this connection
 	bypassBy  string
+	notes     map[string]string // replaced, never changed: an abandoned hook may hold it
 	recipient *envelope.Recipient
 	closing   *verdict
 }
@@ -50,6 +52,19 @@ type Session struct {
 // BypassAntiSpam spares the rest of this connection, and the mail that it brings,
 // from the agents that set [Hooks.AntiSpam].
 func (s *Session) BypassAntiSpam() { s.bypassBy = s.job.stand.agent.name }
+
+// SetProperty leaves a note for the other agents on this connection. Unlike a
+// property of the envelope, it outlasts a message that is refused or dropped, and it
+// is never stored. Start the key with the name of its agent and a dot.
+func (s *Session) SetProperty(key, value string) {
+	notes := make(map[string]string, len(s.notes)+1)
+	maps.Copy(notes, s.notes)
+	notes[key] = value
+	s.notes = notes
+}
+
+// Property returns what [Session.SetProperty] was last given for the key, or "".
+func (s *Session) Property(key string) string { return s.notes[key] }
 
 // Tarpit holds up the reply for d, to slow down a client that is guessing. It returns
 // early, with an error, if ctx ends. Keep d below [Config.Timeout].
