@@ -167,7 +167,7 @@ func ExampleNewProtocolAnalysis() {
 		_ = offer(connect(pipeline, "2001:db8::7"))
 	}
 	fmt.Println(connection.BlockList().Entries()[0].Network)
-	fmt.Println(offer(connect(pipeline, "2001:db8::8")).(*envelope.Status).Reply())
+	fmt.Println(envelope.Classify(offer(connect(pipeline, "2001:db8::8")), 1)[0].Reply())
 	// Output:
 	// 2001:db8::/64
 	// 550 5.7.1 Mail from 2001:db8::8 is blocked

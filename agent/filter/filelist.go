@@ -32,7 +32,8 @@ func newFileList(names, types []string, defaults bool) (*fileList, error) {
 	l := &fileList{names: map[string]string{}, types: map[string]string{}}
 	for i, entry := range names {
 		key := trimName(foldName(entry))
-		if rest := strings.TrimPrefix(key, "*."); rest == "" || strings.ContainsAny(rest, `*?/\`) || len(key) > maxNameLength {
+		// ".exe" is surely meant for an extension, and as a name would block nothing.
+		if rest := strings.TrimPrefix(key, "*."); rest == "" || rest[0] == '.' || strings.ContainsAny(rest, `*?/\`) || len(key) > maxNameLength {
 			return nil, fmt.Errorf(`%s[%d]: %q is not like "setup.exe" or "*.exe"`, "Names", i, entry)
 		}
 		l.names[key] = entry

@@ -70,7 +70,7 @@ func parseReceived(value string) peer {
 }
 
 func (p *peer) readComment(words []string) {
-	if len(words) > 1 && (words[0] == "HELO" || words[0] == "EHLO") && (len(words) == 2 || !strings.HasPrefix(words[2], "[")) {
+	if len(words) == 2 && (words[0] == "HELO" || words[0] == "EHLO") {
 		p.helo = words[1] // qmail
 		return
 	}
