@@ -77,6 +77,9 @@ func (c *candidate) observe(stamp claim.Stamp, now time.Time) {
 	if stamp != c.stamp || c.since.IsZero() {
 		c.rewritten = !c.since.IsZero()
 		c.stamp, c.since, c.cut = stamp, now, false
+		if c.rewritten && c.writer == writerMovedIn {
+			c.writer = writerUnseen
+		}
 	}
 }
 

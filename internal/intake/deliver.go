@@ -32,8 +32,11 @@ func (a *attempt) deliver(ctx context.Context, refusal *envelope.Status) error {
 		if a.accepted {
 			a.saveProgress() // or a crash during the report would repeat the message
 		}
-		if err := a.report(ctx); err != nil && (cause == nil || a.outage) {
-			cause = err
+		if err := a.report(ctx); err != nil {
+			deferred = append(deferred, a.env.Sender)
+			if cause == nil || a.outage {
+				cause = err
+			}
 		}
 	}
 	switch {

@@ -161,8 +161,8 @@ func (s *session) obstructed(c *candidate, err error, now time.Time) {
 			s.drop(c)
 			return
 		}
-		if c.writer == writerMovedIn {
-			c.writer = writerUnseen
+		if c.writer == writerMovedIn || errors.Is(err, claim.ErrChanged) {
+			c.writer = writerUnseen // it was not finished after all
 		}
 		c.notBefore = now.Add(minRecheck)
 		s.waiting.join(c, now.Add(backOff(max(s.SettleTime, minRecheck), s.PollInterval, c.busy)))

@@ -121,15 +121,17 @@ func (s *session) finish(a *attempt) {
 // would take quadratic time for many links to one file.
 func (s *session) releaseInode(inode uint64, now time.Time) {
 	delete(s.attempted, inode)
-	for len(s.behind[inode]) > 0 {
-		c := s.behind[inode][0]
-		if s.behind[inode] = s.behind[inode][1:]; c.line == &s.waiting {
-			if s.examine(c, now); c.line == &s.ready {
-				return
-			}
+	others := s.behind[inode]
+	delete(s.behind, inode)
+	for i, c := range others {
+		if c.line != &s.waiting {
+			continue
+		}
+		if s.examine(c, now); c.line == &s.ready && i+1 < len(others) {
+			s.behind[inode] = others[i+1:]
+			return
 		}
 	}
-	delete(s.behind, inode)
 }
 
 // keep makes the file of a failed attempt known again, under its present name.

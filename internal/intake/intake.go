@@ -73,6 +73,9 @@ func Run(ctx context.Context, config Config) error {
 			if err := s.close(); err != nil {
 				return err
 			}
+			if !s.scanned {
+				sleep(w.checkInterval(), ctx.Done()) // lest one that is lost as soon as it is found make us spin
+			}
 			dir = w.awaitDir(ctx)
 		}
 		return nil
