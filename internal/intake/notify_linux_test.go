@@ -14,6 +14,18 @@ import (
 	"github.com/mailroot/mailroot/internal/mailtest"
 )
 
+// await waits, on the real clock, for more calls of Send to end.
+func (r *rig) await(calls int) {
+	r.t.Helper()
+	for range calls {
+		select {
+		case <-r.called:
+		case <-time.After(30 * time.Second):
+			r.t.Fatal("the transport was not called")
+		}
+	}
+}
+
 // moveIn puts a new file in place with a rename.
 func (r *rig) moveIn(name, text string) {
 	mailtest.Must(r.t, os.WriteFile(r.path(".draft"), []byte(text), 0o600))

@@ -1,6 +1,7 @@
 package intake_test
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"os"
@@ -47,6 +48,16 @@ func TestProgressIsSharedByRunningWatchers(t *testing.T) {
 		r.wantGot("mary@example.net", "ann@example.net", "busy@example.net")
 		r.wantFiles()
 	})
+}
+
+func TestProgressIsSavedBeforeAReportIsSent(t *testing.T) {
+	r := newRig(t)
+	r.put("m.eml", mail("mary@example.net, no one"))
+	var during []string
+	r.inSend(func(context.Context) error { during = r.names(); return nil })
+	r.drain()
+	r.wantGot("mary@example.net", sender)
+	want(t, "there was a progress file", len(during) == 2 && strings.HasPrefix(during[0], ".mailroot-progress-"), true)
 }
 
 func TestStoredProgressOfVersion1(t *testing.T) {

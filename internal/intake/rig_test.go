@@ -241,18 +241,6 @@ func (r *rig) run() (stop func() error) {
 	return stop
 }
 
-// await waits, on the real clock, for more calls of Send to end.
-func (r *rig) await(calls int) {
-	r.t.Helper()
-	for range calls {
-		select {
-		case <-r.called:
-		case <-time.After(30 * time.Second):
-			r.t.Fatal("the transport was not called")
-		}
-	}
-}
-
 func (r *rig) allCalls() (calls []call) {
 	r.locked(func() { calls = slices.Clone(r.calls) })
 	return calls
