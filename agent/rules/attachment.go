@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/xml"
+	"errors"
 	"io"
 	"path"
 	"slices"
@@ -172,7 +173,7 @@ func (u *unpacker) addMember(member *zip.File, inDocument bool, depth int) error
 	defer opened.Close() //nolint:errcheck // it was only read
 	r := bufio.NewReader(opened)
 	head, err := r.Peek(sniffLength)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
 	switch found := sniff(head); found {
@@ -197,7 +198,7 @@ func documentText(source string) string {
 	decoder := xml.NewDecoder(strings.NewReader(source))
 	for {
 		token, err := decoder.RawToken()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return out.String()
 		} else if err != nil {
 			return out.String() + "\n" + source
