@@ -140,7 +140,10 @@ func (c *content) hasAttachmentOf(size int64) (answer, error) {
 // read takes what there is room for. A failure is returned with what came before it.
 func (v *view) read(r io.Reader) (string, error) {
 	var out strings.Builder
-	_, err := io.CopyBuffer(&out, io.LimitReader(r, int64(v.room)+1), make([]byte, 4<<10))
+	if sized, ok := r.(interface{ Size() int64 }); ok {
+		out.Grow(int(min(sized.Size(), int64(v.room))))
+	}
+	_, err := io.CopyBuffer(&out, io.LimitReader(r, int64(v.room)+1), make([]byte, 2<<10))
 	s := out.String()
 	if len(s) > v.room {
 		s = s[:v.room]

@@ -4,10 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"unicode"
 	"unicode/utf8"
-
-	"golang.org/x/text/unicode/norm"
 )
 
 // maxIndexSize bounds the automaton, which takes some hundreds of bytes for each byte.
@@ -141,14 +138,11 @@ func (x *index) link() {
 }
 
 func (x *index) read(s string) *text {
-	t := &text{found: make([]bool, len(x.terms))}
-	folded := s // the classes fold ASCII
-	if t.s = s; !isASCII(s) {
-		t.s = clean(s)
-		folded = strings.Map(foldNonASCII, t.s)
-	}
-	if strings.Contains(t.s, "\r") {
-		t.s = strings.ReplaceAll(t.s, "\r\n", "\n")
+	t := &text{s: strings.ReplaceAll(s, "\r\n", "\n"), found: make([]bool, len(x.terms))}
+	folded := t.s // the classes fold ASCII
+	if !isASCII(t.s) {
+		t.s = clean(t.s)
+		folded = mapNonASCII(t.s, foldRune)
 	}
 	next, row := x.next, int32(0)
 	for i := range len(folded) {
@@ -175,64 +169,4 @@ func (t term) standsAt(s string, end int) bool {
 		}
 	}
 	return !joined(s[:start], s[start:]) && !joined(s[:end], s[end:])
-}
-
-// joined reports whether a word runs on from the left string into the right one.
-func joined(left, right string) bool {
-	last, _ := utf8.DecodeLastRuneInString(left)
-	first, _ := utf8.DecodeRuneInString(right)
-	return inWord(last) && inWord(first)
-}
-
-// inWord is false for the scripts that put no space between words.
-func inWord(r rune) bool {
-	if r < utf8.RuneSelf {
-		return unicode.IsLetter(r) || unicode.IsDigit(r)
-	}
-	return unicode.In(r, unicode.L, unicode.N, unicode.M) &&
-		!unicode.In(r, unicode.Han, unicode.Hiragana, unicode.Katakana, unicode.Lm, unicode.Thai, unicode.Lao, unicode.Khmer, unicode.Myanmar)
-}
-
-// clean removes differences that a reader cannot see: characters without width, unusual
-// spaces, and the ways to compose an accent.
-func clean(s string) string {
-	return norm.NFC.String(strings.Map(func(r rune) rune {
-		switch {
-		case r < utf8.RuneSelf:
-		case unicode.Is(unicode.Cf, r):
-			return -1
-		case unicode.IsSpace(r):
-			return ' '
-		}
-		return r
-	}, s))
-}
-
-// foldRune returns the same rune for all that a pattern takes as cases of one letter.
-func foldRune(r rune) rune {
-	least := r
-	for other := unicode.SimpleFold(r); other != r; other = unicode.SimpleFold(other) {
-		least = min(least, other)
-	}
-	return least
-}
-
-func foldNonASCII(r rune) rune {
-	if r < utf8.RuneSelf {
-		return r
-	}
-	return foldRune(r)
-}
-
-func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' }
-
-func isASCII(s string) bool {
-	var bits byte
-	for ; len(s) >= 8; s = s[8:] {
-		bits |= s[0] | s[1] | s[2] | s[3] | s[4] | s[5] | s[6] | s[7]
-	}
-	for i := range len(s) {
-		bits |= s[i]
-	}
-	return bits < utf8.RuneSelf
 }
