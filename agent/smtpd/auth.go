@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
-	"fmt"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -117,11 +116,7 @@ func (s *session) authenticate(username, password string) (account string, err e
 	if username == "" || password == "" || !utf8.ValidString(username) || strings.ContainsFunc(username, unicode.IsControl) {
 		return "", ErrBadCredentials
 	}
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("the authenticator panicked: %v", cause)
-		}
-	}()
+	defer catch(&err, "Authenticator")
 	ctx, cancel := context.WithTimeout(s.work, lookupTimeout)
 	defer cancel()
 	if account, err = s.Authenticator.Authenticate(ctx, username, password); err == nil && account == "" {

@@ -32,7 +32,7 @@ import (
 //	begin            MAIL, RCPT and DATA, all accepted
 //	hangup, closed   the client closes the connection; the server has closed it
 //	got TEXT         the next delivery: sender, recipients, and the relay rule in brackets
-//	M: TEXT          a line of that delivery, or of its top if the last is "..."
+//	M: TEXT          a line of that delivery, of which all or none are given
 //
 // {{TEXT}} is TEXT in base64, with | for NUL. Every delivery must have its "got".
 func TestDialogues(t *testing.T) {
@@ -158,9 +158,10 @@ type player struct {
 	listener disguise
 	stop     func()
 
-	unsent  string
-	claimed int    // deliveries
-	unread  string // of the last one
+	unsent    string
+	claimed   int    // deliveries
+	unread    string // of the last one
+	comparing bool   // the last word was M:
 }
 
 var (
@@ -199,9 +200,10 @@ func (p *player) step(word, text string) {
 		p.write(p.unsent)
 		p.unsent = ""
 	}
-	if word != "M:" && p.unread != "" && p.unread != p.box.all()[p.claimed-1].text {
+	if word != "M:" && p.comparing && p.unread != "" {
 		p.t.Fatalf("the message goes on with %q", p.unread)
 	}
+	p.comparing = word == "M:"
 	switch word {
 	case "with":
 		for name := range strings.FieldsSeq(text) {
@@ -274,10 +276,6 @@ func (p *player) claim(want string) {
 
 // messageLine compares with folds undone, and with * for a GUID or a cipher.
 func (p *player) messageLine(want string) {
-	if want == "..." {
-		p.unread = ""
-		return
-	}
 	line, rest, whole := strings.Cut(strings.ReplaceAll(p.unread, "\r\n ", " "), "\r\n")
 	if !whole {
 		p.t.Fatalf("the message ends with %q, want %q", line, want)

@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"io"
+	"log"
 	"net"
 	"net/netip"
 	"os"
@@ -24,7 +25,12 @@ import (
 	"github.com/mailroot/mailroot/internal/mailtest"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	if certFile := os.Getenv(childCert); certFile != "" {
+		log.Fatal(serveAsChild(certFile, os.Getenv(childKey)))
+	}
+	goleak.VerifyTestMain(m)
+}
 
 const password = "open sesame"
 

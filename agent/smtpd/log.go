@@ -31,21 +31,25 @@ type protocolLog struct {
 func (l *protocolLog) write(cells ...string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	defer survive(l.logger, "ProtocolLog")
-	now := l.now()
-	var err error
-	if !l.begun {
-		_, err = l.out.Write(csvlog.AppendPreamble(nil, "SMTP Receive Protocol Log", now, logFields))
-		l.begun = err == nil
-	}
-	if err == nil {
-		l.line = csvlog.AppendRow(l.line[:0], now, cells...)
-		_, err = l.out.Write(l.line)
-	}
+	err := l.writeRow(cells)
 	if err != nil && !l.failing {
 		l.logger.Error("cannot write the protocol log, and mail goes on without it", "error", err)
 	}
 	l.failing = err != nil
+}
+
+func (l *protocolLog) writeRow(cells []string) (err error) {
+	defer catch(&err, "ProtocolLog")
+	now := l.now()
+	if !l.begun {
+		if _, err := l.out.Write(csvlog.AppendPreamble(nil, "SMTP Receive Protocol Log", now, logFields)); err != nil {
+			return err
+		}
+		l.begun = true
+	}
+	l.line = csvlog.AppendRow(l.line[:0], now, cells...)
+	_, err = l.out.Write(l.line)
+	return err
 }
 
 // A trail is one connection's part of the log. A nil trail logs nothing.

@@ -209,9 +209,9 @@ func newService(s *Server) (*service, error) {
 // exceeds reports whether n is past a limit, of which a negative one is no limit.
 func exceeds[T ~int | ~int64](n, limit T) bool { return limit >= 0 && n > limit }
 
-// survive is deferred around a host's callback, so that a panic there is only logged.
-func survive(logger *slog.Logger, callback string) {
+// catch is deferred around a call to the host, and makes a panic there an error.
+func catch(err *error, setting string) {
 	if cause := recover(); cause != nil {
-		logger.Error(callback+" panicked", "panic", cause)
+		*err = fmt.Errorf("the %s panicked: %v", setting, cause)
 	}
 }

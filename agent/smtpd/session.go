@@ -170,7 +170,11 @@ func (s *session) reply(line string) {
 func statusOf(err error) *envelope.Status { return envelope.Classify(err, 1)[0] }
 
 func (s *session) emit(e envelope.Event) {
-	defer survive(s.logger, "OnEvent")
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.logger.Error("OnEvent panicked", "kind", e.Kind, "id", e.ID, "panic", cause)
+		}
+	}()
 	if remote := s.receiver.Client.Remote; remote.IsValid() {
 		e.Remote = remote.String()
 	}
