@@ -44,20 +44,21 @@ const applySQL = `
 		ON CONFLICT DO NOTHING RETURNING id
 	), filled AS (
 		INSERT INTO chunks (id, number, checksum, data)
-		SELECT id, 0, checksum, data FROM unnest($15::uuid[], $16::int[], $17::bytea[]) AS chunk (id, checksum, data)
+		SELECT id, 0, checksum, substr($19::bytea, start + 1, size)
+		FROM unnest($15::uuid[], $16::int[], $17::int[], $18::int[]) AS chunk (id, checksum, start, size)
 		WHERE (id IN (SELECT id FROM added)) IS TRUE
 	), updated AS (
 		-- These rows are locked, so each conflicts: this is an UPDATE without a join.
 		INSERT INTO messages (id, state, hop, due, queued, data, size, holder, token)
 		SELECT id, state, hop, due, queued, data, 0, kept, kept
-		FROM unnest($18::int[], $19::uuid[], $20::bytea[], $21::bytea[], $22::timestamptz[], $23::timestamptz[], $24::bytea[], $25::bigint[])
+		FROM unnest($20::int[], $21::uuid[], $22::bytea[], $23::bytea[], $24::timestamptz[], $25::timestamptz[], $26::bytea[], $27::bigint[])
 			AS edit (change, id, state, hop, due, queued, data, kept)
 		WHERE change NOT IN (SELECT change FROM refused)
 		ON CONFLICT (id) DO UPDATE SET state = excluded.state, hop = excluded.hop, due = excluded.due, data = excluded.data,
 			token = excluded.token, holder = CASE WHEN excluded.token IS NOT NULL THEN messages.holder END
 	), removed AS (
 		DELETE FROM messages WHERE id = ANY (ARRAY(
-			SELECT id FROM unnest($26::int[], $27::uuid[]) AS removal (change, id)
+			SELECT id FROM unnest($28::int[], $29::uuid[]) AS removal (change, id)
 			WHERE change NOT IN (SELECT change FROM refused)))
 		RETURNING id
 	), emptied AS (
@@ -111,9 +112,7 @@ type input struct {
 	additions recordArrays
 	sizes     []int64
 
-	chunkIDs  []pgtype.UUID
-	checksums []int32
-	contents  [][]byte
+	chunks chunkArrays
 
 	edits recordArrays
 	kept  []pgtype.Int8 // the token, if the claim goes on
@@ -140,8 +139,7 @@ func (in *input) add(change int32, r *request) {
 		in.additions.add(change, a.Record)
 		in.sizes = append(in.sizes, a.Content.Size())
 		if content := r.contents[i]; content != nil {
-			in.chunkIDs = append(in.chunkIDs, uuid(a.ID))
-			in.checksums, in.contents = append(in.checksums, content.checksum), append(in.contents, content.data)
+			in.chunks.add(a.ID, content)
 		}
 	}
 	for _, claim := range r.change.Update {
@@ -165,7 +163,7 @@ func (in *input) arguments() []any {
 		[]any{in.claimChanges, in.claims.ids, in.claims.tokens},
 		[]any{changes, keys, repeats},
 		append(in.additions.arguments(), in.sizes),
-		[]any{in.chunkIDs, in.checksums, in.contents},
+		in.chunks.arguments(),
 		append(in.edits.arguments(), in.kept),
 		[]any{in.removalChanges, in.removalIDs},
 	)
@@ -200,6 +198,29 @@ func (c *recordArrays) add(change int32, r store.Record) {
 
 func (c *recordArrays) arguments() []any {
 	return []any{c.changes, c.ids, c.states, c.hops, c.due, c.queued, c.data}
+}
+
+// chunkArrays sends its data end to end, as both sides would copy an array of it several times.
+type chunkArrays struct {
+	ids                      []pgtype.UUID
+	checksums, starts, sizes []int32
+	data                     [][]byte
+	total                    int32
+}
+
+func (c *chunkArrays) add(id store.ID, content *chunk) {
+	size := int32(len(content.data))
+	c.ids, c.checksums, c.data = append(c.ids, uuid(id)), append(c.checksums, content.checksum), append(c.data, content.data)
+	c.starts, c.sizes = append(c.starts, c.total), append(c.sizes, size)
+	c.total += size
+}
+
+func (c *chunkArrays) arguments() []any {
+	data := make([]byte, 0, c.total) // never nil, which would be NULL
+	for _, content := range c.data {
+		data = append(data, content...)
+	}
+	return []any{c.ids, c.checksums, c.starts, c.sizes, data}
 }
 
 func uuid(key [16]byte) pgtype.UUID { return pgtype.UUID{Bytes: key, Valid: true} }

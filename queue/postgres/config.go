@@ -23,7 +23,7 @@ type Config struct {
 	Schema string
 	// Lease is how long this node may be silent before others take over its claims.
 	// A longer one delays the mail that a dead node held; a shorter one lets a pause
-	// cause duplicates. The default is 15 seconds, and the least is 1.
+	// cause duplicates. The default is 10 seconds, and the least is 1.
 	Lease time.Duration
 	// Timeout bounds each exchange with the database. The default is 30 seconds, and
 	// it cannot be switched off, as one dead connection would stop the queue.
@@ -49,7 +49,7 @@ const maxNameSize = 63
 
 func (c Config) withDefaults() (Config, error) {
 	c.Schema = cmp.Or(c.Schema, "mailroot")
-	c.Lease = cmp.Or(c.Lease, 15*time.Second)
+	c.Lease = cmp.Or(c.Lease, 10*time.Second)
 	c.Timeout = cmp.Or(c.Timeout, 30*time.Second)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	switch {

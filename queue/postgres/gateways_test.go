@@ -77,11 +77,15 @@ func runGateway(url string) {
 	}
 }
 
+func smallMessage() *envelope.Message {
+	return &envelope.Message{Body: envelope.NewBody([]byte(strings.Repeat("0123456789abcd\r\n", 256)))}
+}
+
 // submit keeps trying under one receipt, as a directory watcher does.
 func submit(q *queue.Queue, number string) {
 	env := mailtest.Envelope("sender@example.com", "recipient@example.net")
 	env.ID = number
-	msg := &envelope.Message{Body: envelope.NewBody([]byte(strings.Repeat("0123456789abcd\r\n", 256)))}
+	msg := smallMessage()
 	for q.Send(receipt.With(context.Background(), &receipt.Ticket{File: []byte(number), Repeat: true}), env, msg) != nil {
 		time.Sleep(20 * time.Millisecond)
 	}
@@ -165,8 +169,8 @@ func (tr *trial) awaitDeliveries(count int) {
 }
 
 type trialResult struct {
-	lost, duplicated  int
-	elapsed, takeOver time.Duration
+	lost, duplicated          int
+	elapsed, takeOver, outage time.Duration
 }
 
 // runTrial delivers total messages. With trouble, the first gateway is killed a
@@ -201,7 +205,7 @@ func runTrial(f *fixture, total int, lease time.Duration, trouble bool) (result 
 		tr.tasks.Go(func() { tr.feed(g, opening+i, total) })
 	}
 	if trouble {
-		killed = tr.makeTrouble()
+		killed, result.outage = tr.makeTrouble()
 	}
 	tr.finish(survivors)
 
@@ -214,7 +218,7 @@ func runTrial(f *fixture, total int, lease time.Duration, trouble bool) (result 
 	return result
 }
 
-func (tr *trial) makeTrouble() (killed time.Time) {
+func (tr *trial) makeTrouble() (killed time.Time, outage time.Duration) {
 	tr.awaitDeliveries(tr.total / 3)
 	tr.expect(tr.gateways[0].cmd.Process.Kill(), nil)
 	killed = time.Now()
@@ -224,9 +228,10 @@ func (tr *trial) makeTrouble() (killed time.Time) {
 	tr.tasks.Go(func() { tr.feed(tr.gateways[1], 0, tr.total) }) // what it had not acknowledged
 
 	tr.awaitDeliveries(tr.total / 2)
+	crashed := time.Now()
 	tr.cluster.Crash(tr)
 	tr.cluster.Restart(tr)
-	return killed
+	return killed, time.Since(crashed)
 }
 
 // finish waits until everything has been queued and nothing is left.

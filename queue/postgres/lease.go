@@ -49,7 +49,7 @@ func (l *lease) extend(until time.Time, rowWasThere bool) {
 }
 
 // tick is the time between renewals, and between looks for dead nodes.
-func (n *node) tick() time.Duration { return min(n.config.Lease/15, time.Second) }
+func (n *node) tick() time.Duration { return min(n.config.Lease/10, time.Second) }
 
 // gap is the least silence that counts as an outage.
 func (n *node) gap() time.Duration { return n.config.Lease / 3 }
