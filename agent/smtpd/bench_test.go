@@ -107,6 +107,7 @@ func BenchmarkThousandConnections(b *testing.B) {
 		{name: "4KB", partial: "Subject: slow\r\n\r\n" + textLines(4000)},
 		{name: "250KB", partial: numbered("X-Field: %060d", 150) + "\r\n" + textLines(240_000)},
 		{name: "250KB-header", partial: numbered("X:%d", 28_000) + "\r\n"},
+		{name: "4KB-TLS", partial: "Subject: slow\r\n\r\n" + textLines(4000), secure: cert.Client},
 		{name: "250KB-TLS", partial: "Subject: slow\r\n\r\n" + textLines(250_000), secure: cert.Client},
 	} {
 		b.Run(bench.name, func(b *testing.B) {

@@ -12,9 +12,9 @@ import (
 // A header stays in memory from OnEndOfHeaders until the message ends, which a slow
 // client can put off. So a large one is read only at the end, and few at a time.
 const (
-	largeHeader     = 16 << 10 // as parsed
-	fieldOverhead   = 32
-	maxLargeHeaders = 16
+	largeHeader       = 16 << 10
+	fieldOverhead     = 32
+	largeHeaderMemory = 4 << 20
 )
 
 func (s *session) data() error {
@@ -95,7 +95,7 @@ func (t *transfer) store(chunk []byte) error {
 	switch {
 	case exceeds(t.headerSize, int64(t.maxHeaderSize)):
 		return tooLarge("header", int64(t.maxHeaderSize))
-	case t.bodyStart >= 0 && !t.hasLargeHeader():
+	case t.bodyStart >= 0 && t.headerMemory() <= largeHeader:
 		return t.endHeader()
 	}
 	return nil
@@ -117,9 +117,8 @@ func (t *transfer) scanHeader(chunk []byte) {
 	t.withinLine = chunk[len(chunk)-1] != '\n'
 }
 
-func (t *transfer) hasLargeHeader() bool {
-	return t.headerSize+t.headerLines*fieldOverhead > largeHeader
-}
+// headerMemory is about what the header takes once it is parsed.
+func (t *transfer) headerMemory() int64 { return t.headerSize + t.headerLines*fieldOverhead }
 
 func (t *transfer) endHeader() error {
 	block, err := t.spool.body().Slice(0, t.headerSize).Bytes()
@@ -148,13 +147,11 @@ func (t *transfer) finish() error {
 	if t.bodyStart < 0 {
 		t.bodyStart = t.size
 	}
-	if t.hasLargeHeader() {
-		select {
-		case t.largeHeaders <- struct{}{}:
-			defer func() { <-t.largeHeaders }()
-		case <-t.work.Done():
-			return statusOf(t.work.Err())
+	if weight := min(t.headerMemory(), largeHeaderMemory); weight > largeHeader {
+		if err := t.largeHeaders.Acquire(t.work, weight); err != nil {
+			return statusOf(err)
 		}
+		defer t.largeHeaders.Release(weight)
 	}
 	if !t.headerRead {
 		if err := t.endHeader(); err != nil {

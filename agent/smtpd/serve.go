@@ -2,7 +2,6 @@ package smtpd
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -19,8 +18,16 @@ const cancelGrace = 5 * time.Second
 // to the host ignored its context.
 //
 // Hooks and the Transport get a context with the values of ctx.
-func (s *Server) Serve(ctx context.Context, l net.Listener) error {
+func (s *Server) Serve(ctx context.Context, l net.Listener) error { return s.serve(ctx, l, false) }
+
+// ServeTLS is like [Server.Serve] with implicit TLS, as on port 465 (RFC 8314).
+func (s *Server) ServeTLS(ctx context.Context, l net.Listener) error { return s.serve(ctx, l, true) }
+
+func (s *Server) serve(ctx context.Context, l net.Listener, implicitTLS bool) error {
 	v, err := s.start()
+	if err == nil && implicitTLS && s.TLSConfig == nil {
+		err = errors.New("implicit TLS needs a TLSConfig")
+	}
 	if err != nil {
 		_ = l.Close()
 		return fmt.Errorf("serve SMTP: %w", err)
@@ -35,7 +42,7 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 		close(closed)
 	})
 
-	p := &port{service: v, name: l.Addr().String(), stopping: stopping, work: work}
+	p := &port{service: v, name: l.Addr().String(), implicitTLS: implicitTLS, stopping: stopping, work: work}
 	err = p.accept(l)
 	stop()
 	<-closed
@@ -45,22 +52,14 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	return nil
 }
 
-// ServeTLS is like [Server.Serve] with implicit TLS, as on port 465 (RFC 8314).
-func (s *Server) ServeTLS(ctx context.Context, l net.Listener) error {
-	if s.TLSConfig == nil {
-		_ = l.Close()
-		return errors.New("serve SMTP: implicit TLS needs a TLSConfig")
-	}
-	return s.Serve(ctx, tls.NewListener(l, s.TLSConfig))
-}
-
 // A port is one call of Serve.
 type port struct {
 	*service
-	name     string
-	stopping context.Context // ends when no new message is to begin
-	work     context.Context // ends when those under way are out of time
-	sessions sync.WaitGroup
+	name        string
+	implicitTLS bool
+	stopping    context.Context // ends when no new message is to begin
+	work        context.Context // ends when those under way are out of time
+	sessions    sync.WaitGroup
 }
 
 func (p *port) accept(l net.Listener) error {
@@ -70,7 +69,7 @@ func (p *port) accept(l net.Listener) error {
 		switch {
 		case err == nil:
 			pause = 0
-			p.sessions.Go(func() { p.serve(conn) })
+			p.sessions.Go(func() { p.handle(conn) })
 			continue
 		case p.stopping.Err() != nil:
 			return nil

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/product"
@@ -136,8 +138,8 @@ type service struct {
 	connections  *connectionCount
 	failedLogins *loginCount
 	memory       memoryBudget
-	largeHeaders chan struct{} // holds a token for each that is in memory
-	log          *protocolLog  // nil if it is off
+	largeHeaders *semaphore.Weighted // of largeHeaderMemory
+	log          *protocolLog        // nil if it is off
 }
 
 func (s *Server) start() (*service, error) {
@@ -185,7 +187,7 @@ func newService(s *Server) (*service, error) {
 
 		connections:  newConnectionCount(cmp.Or(s.MaxConnections, 2000), newAddressLimit(s.MaxConnectionsPerAddress, 50)),
 		failedLogins: newLoginCount(newAddressLimit(s.MaxFailedLoginsPerAddress, 30)),
-		largeHeaders: make(chan struct{}, maxLargeHeaders),
+		largeHeaders: semaphore.NewWeighted(largeHeaderMemory),
 	}
 	if v.now == nil {
 		v.now = time.Now

@@ -67,6 +67,14 @@ func TestListenersShareLimits(t *testing.T) {
 	dial(t, second).greet().deliver()
 }
 
+func TestHostsOwnTLSListener(t *testing.T) {
+	server, _ := newServer(t)
+	cert := mailtest.NewLocalCertificate(t)
+	l := tls.NewListener(listen(t), cert.Server)
+	run(t, server.Serve, l)
+	dial(t, l.Addr().String()).handshake(cert.Client).greet().say("AUTH PLAIN "+encode("\x00mary\x00"+password), "235 ")
+}
+
 // exhausted is a listener that at first has no descriptors.
 type exhausted struct {
 	net.Listener
@@ -138,9 +146,11 @@ func TestLargeMessagesAreSpooled(t *testing.T) {
 		}
 		return box.Send(ctx, env, msg)
 	})
+	cert := mailtest.NewLocalCertificate(t)
+	server.TLSConfig = cert.Server
 	address, stop := start(t, server)
 	header, body := numbered("X-Field: %d", 10_000), numbered("line %d", 50_000)
-	c := dial(t, address).greet()
+	c := dial(t, address).greet().startTLS(cert.Client)
 	c.begin().say(header+"X-MS-Exchange-Organization-SCL: -1\r\n\r\n"+body+".", "250 ")
 	c.begin().say("\r\n"+body+body+".", "552 ")
 	c.begin().write("\r\n" + body)

@@ -39,10 +39,12 @@ type session struct {
 	loginsFailed int
 }
 
-func (p *port) serve(conn net.Conn) {
+func (p *port) handle(conn net.Conn) {
 	s := &session{port: p, progress: time.Now(), wire: wire{conn: conn, socket: conn, timeout: p.timeout}}
-	if secure, ok := conn.(*tls.Conn); ok {
+	if secure, ok := conn.(*tls.Conn); ok { // from the host's own TLS listener
 		s.wire.socket = secure.NetConn()
+	} else if p.implicitTLS {
+		s.wire.conn = serverTLS(conn, p.TLSConfig)
 	}
 	var ending error
 	defer func() {

@@ -111,7 +111,7 @@ func (s *session) startTLS() error {
 		return err
 	}
 	s.receiver.Client.Helo, s.extended = "", false // RFC 3207, 4.2
-	return s.handshake(tls.Server(s.wire.socket, s.TLSConfig))
+	return s.handshake(serverTLS(s.wire.socket, s.TLSConfig))
 }
 
 func (s *session) handshake(conn *tls.Conn) error {

@@ -55,7 +55,7 @@ func FuzzRow(f *testing.F) {
 			t.Fatalf("%q reads as %q, %v", line, rows, err)
 		}
 		cell := rows[0][1]
-		if !utf8.ValidString(cell) || strings.ContainsFunc(cell, unicode.IsControl) || len(cell) > 1 && strings.Contains("=+-@", cell[:1]) {
+		if !utf8.ValidString(cell) || strings.ContainsFunc(cell, unicode.IsControl) || len(cell) > 1 && strings.ContainsAny(cell[:1], "=+-@") {
 			t.Fatalf("the cell %q is not inert", cell)
 		}
 	})
