@@ -1,0 +1,5 @@
+package main
+
+type adminConfig struct{ Listen string }
+
+func (g *gateway) adminServers() ([]task, error) { return nil, nil }

@@ -1,0 +1,56 @@
+// Mailroot is a complete mail gateway, built on the library's public API alone.
+//
+//	mailroot run --root mail --smarthost smtp.example.com:587
+//
+// It takes mail from Pickup and Replay directories and over SMTP, queues it, and
+// delivers it by SMTP, into a drop directory or into Maildirs. Run "mailroot --help"
+// for the commands, and see docs/configuration.md for the settings.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+)
+
+type commands struct {
+	Run          runCommand          `cmd:"" help:"Run the gateway."`
+	Check        checkCommand        `cmd:"" help:"Show what would be made of files, without sending them."`
+	HashPassword hashPasswordCommand `cmd:"" help:"Hash a password from standard input, for a listener's account."`
+}
+
+// A usageError is a mistake on the command line or in the configuration.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+func main() { os.Exit(execute(os.Args[1:])) }
+
+func execute(args []string) (exitCode int) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal then ends the process at once
+
+	parser := kong.Must(&commands{}, kong.Name("mailroot"), kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.Description("A mail gateway with Pickup and Replay directories, agents and a durable queue."),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}))
+	command, err := parser.Parse(args)
+	if err != nil {
+		err = usagef("%w; see mailroot --help", err)
+	} else {
+		err = command.Run()
+	}
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(os.Stderr, "mailroot:", printableLines(err.Error()))
+	if _, ok := errors.AsType[usageError](err); ok {
+		return 2
+	}
+	return 1
+}
