@@ -13,7 +13,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"sync"
 )
 
 // The reasons why a file cannot be had, apart from those of the system.
@@ -50,10 +49,6 @@ type Dir struct {
 	path   string
 	opened fs.FileInfo
 	hook   Hook
-
-	// The kernel makes renames and removals take turns, and spins while they wait.
-	// Waiting here leaves the processor to other work.
-	changing sync.Mutex
 }
 
 // OpenDir opens the directory at an absolute path, which may be a link. The hook

@@ -141,8 +141,6 @@ func (f *File) Remove() error {
 	if err := f.dir.before(OpRemove, f.name); err != nil {
 		return err
 	}
-	f.dir.changing.Lock() // first, so that no wait lies between the look and the deed
-	defer f.dir.changing.Unlock()
 	if err := f.Verify(); err != nil {
 		return err
 	}
@@ -183,8 +181,6 @@ func (f *File) renameOnce(from, to string) error {
 	if err := f.dir.before(OpRename, from); err != nil {
 		return err
 	}
-	f.dir.changing.Lock()
-	defer f.dir.changing.Unlock()
 	return f.dir.describe(OpRename, from, f.rename(from, to))
 }
 
