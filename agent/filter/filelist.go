@@ -50,9 +50,9 @@ func newFileList(names, types []string, defaults bool) (*fileList, error) {
 
 const maxNameLength = 255 // of an entry, so no longer ending of a name can match
 
-// matchName returns the entry that blocks some reading of the name.
-func (l *fileList) matchName(name string) (entry string, ok bool) {
-	for _, reading := range readings(name) {
+// matchName returns the entry that blocks one of the readings.
+func (l *fileList) matchName(all readings) (entry string, ok bool) {
+	for _, reading := range all {
 		if entry, ok = l.names[reading]; ok {
 			return entry, true
 		}
@@ -76,8 +76,17 @@ func (l *fileList) matchType(mediaType string) (entry string, ok bool) {
 	return entry, ok
 }
 
-// readings returns, folded, the names under which a reader may show or save a file.
-func readings(name string) []string {
+// readings are, folded, the names under which a reader may show or save a file.
+type readings []string
+
+func readNames(names []string) (all readings) {
+	for _, name := range names {
+		all = append(all, readName(name)...)
+	}
+	return all
+}
+
+func readName(name string) readings {
 	spellings := []string{name}
 	if unescaped, err := url.PathUnescape(name); err == nil && unescaped != name {
 		spellings = append(spellings, unescaped)
@@ -93,7 +102,7 @@ func readings(name string) []string {
 			spellings = append(spellings, spelling[:end])
 		}
 	}
-	var names []string
+	var names readings
 	for _, spelling := range spellings {
 		base := trimName(foldName(spelling))
 		base = base[strings.LastIndexAny(base, `/\`)+1:]
@@ -121,10 +130,10 @@ func foldName(name string) string {
 // trimName drops what Windows or a mail reader drops from the end of a name.
 func trimName(name string) string { return strings.TrimRight(name, `. /\"`) }
 
-func hasExtension(names []string, extensions ...string) bool {
-	for _, name := range names {
-		for _, reading := range readings(name) {
-			if slices.ContainsFunc(extensions, func(e string) bool { return strings.HasSuffix(reading, e) }) {
+func (r readings) haveExtension(extensions ...string) bool {
+	for _, name := range r {
+		for _, extension := range extensions {
+			if strings.HasSuffix(name, extension) {
 				return true
 			}
 		}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -67,6 +66,7 @@ type inspection struct {
 // A file is a part's content, or a member of an archive.
 type file struct {
 	names     []string
+	readings  readings // of the names
 	mediaType string
 	content   io.Reader
 	// reopen gives the content again for random access. If it is nil, content is read
@@ -76,10 +76,11 @@ type file struct {
 
 // part inspects p, but not its children.
 func (in *inspection) part(p *agent.Part, depth int) *fault {
-	f := file{names: p.Filenames(), mediaType: p.MediaType()}
 	if in.stopped() {
 		return nil
 	}
+	f := file{names: p.Filenames(), mediaType: p.MediaType()}
+	f.readings = readNames(f.names)
 	found := in.labels(f)
 	if found == nil && len(p.Children()) == 0 && !strings.HasPrefix(f.mediaType, "multipart/") {
 		f.content, f.reopen = watchedReader{in, p.Open()}, func() (envelope.Body, error) { return in.watchedContent(p) }
@@ -104,14 +105,12 @@ func isEncrypted(p *agent.Part) bool {
 	case "multipart/encrypted", "application/pkcs7-mime", "application/x-pkcs7-mime":
 		return true
 	}
-	return hasExtension(p.Filenames(), ".p7m", ".rpmsg") // RFC 8551, 3.10
+	return readNames(p.Filenames()).haveExtension(".p7m", ".rpmsg") // RFC 8551, 3.10
 }
 
 func (in *inspection) labels(f file) *fault {
-	for _, name := range f.names {
-		if entry, ok := in.blocked.matchName(name); ok {
-			return blockedBy("its name", entry)
-		}
+	if entry, ok := in.blocked.matchName(f.readings); ok {
+		return blockedBy("its name", entry)
 	}
 	if entry, ok := in.blocked.matchType(f.mediaType); ok {
 		return blockedBy("its type", entry)
@@ -125,7 +124,7 @@ func (in *inspection) member(names []string, content io.Reader, depth int) *faul
 	if in.members++; in.members > in.config.MaxMembers {
 		return uninspectable(in.overBudget())
 	}
-	f := file{names: names, content: &meteredReader{in, content}}
+	f := file{names: names, readings: readNames(names), content: &meteredReader{in, content}}
 	found := in.labels(f)
 	if found == nil {
 		found = in.content(f, depth)
@@ -157,7 +156,7 @@ func (in *inspection) content(f file, depth int) *fault {
 	packed := slices.DeleteFunc(shown, func(f format) bool { return f.packing == notPacked })
 	switch len(packed) {
 	case 0:
-		packing, extension := claimedPacking(f.names, f.mediaType, head)
+		packing, extension := claimedPacking(f.readings, f.mediaType, head)
 		return in.unpack(f, packing, extension, depth)
 	case 1:
 		return in.unpack(f, packed[0].packing, packed[0].extension, depth)
@@ -168,7 +167,7 @@ func (in *inspection) content(f file, depth int) *fault {
 
 // format compares what a file's bytes show with the lists.
 func (in *inspection) format(shown format, f file) *fault {
-	if shown.packing == packedZip && isDocument(f.names) {
+	if shown.packing == packedZip && isDocument(f.readings) {
 		return nil
 	}
 	what := fmt.Sprintf("its content (%s)", shown.extension)
@@ -185,81 +184,10 @@ func (in *inspection) format(shown format, f file) *fault {
 
 // isDocument reports whether a zip file opens in an office program. A ban on zip files is
 // not meant for those, though their members are inspected all the same.
-func isDocument(names []string) bool {
+func isDocument(names readings) bool {
 	other := func(name string) bool {
-		return !hasExtension([]string{name}, ".docx", ".docm", ".dotx", ".xlsx", ".xlsm", ".xlsb", ".xltx", ".pptx", ".pptm",
+		return !readings{name}.haveExtension(".docx", ".docm", ".dotx", ".xlsx", ".xlsm", ".xlsb", ".xltx", ".pptx", ".pptm",
 			".ppsx", ".potx", ".vsdx", ".odt", ".ods", ".odp", ".odg", ".epub", ".pages", ".numbers", ".key")
 	}
 	return len(names) > 0 && !slices.ContainsFunc(names, other)
-}
-
-func (in *inspection) stopped() bool {
-	in.err = cmp.Or(in.err, in.ctx.Err())
-	return in.err != nil
-}
-
-// overBudget returns which limit the message has passed, or nil.
-func (in *inspection) overBudget() error {
-	switch {
-	case in.stopped():
-		return in.err
-	case in.members > in.config.MaxMembers:
-		return fmt.Errorf("the message's archives have more than %d files", in.config.MaxMembers)
-	case in.expanded > in.config.MaxExpandedSize:
-		return fmt.Errorf("the message's archives unpack to more than %d bytes", in.config.MaxExpandedSize)
-	}
-	return nil
-}
-
-// A meteredReader charges what it reads to the budget.
-type meteredReader struct {
-	in *inspection
-	r  io.Reader
-}
-
-func (m *meteredReader) Read(p []byte) (int, error) {
-	if err := m.in.overBudget(); err != nil {
-		return 0, err
-	}
-	n, err := m.r.Read(p)
-	m.in.expanded += int64(n)
-	return n, cmp.Or(m.in.overBudget(), err)
-}
-
-// A watchedReader and a watchedBody read the message itself. They note a failure, which a
-// decoder above them would report as a damaged file.
-type (
-	watchedReader struct {
-		in *inspection
-		r  io.Reader
-	}
-	watchedBody struct {
-		in   *inspection
-		body envelope.Body
-	}
-)
-
-func (w watchedReader) Read(p []byte) (int, error) {
-	n, err := w.r.Read(p)
-	return n, w.in.note(err)
-}
-
-func (w watchedBody) ReadAt(p []byte, offset int64) (int, error) {
-	if offset < 0 { // a damaged archive can point there
-		return 0, errors.New("an offset lies before the start of the file")
-	}
-	n, err := w.body.ReadAt(p, offset)
-	return n, w.in.note(err)
-}
-
-func (in *inspection) watchedContent(p *agent.Part) (envelope.Body, error) {
-	body, err := p.Content()
-	return envelope.NewBodyAt(watchedBody{in, body}, body.Size()), in.note(err)
-}
-
-func (in *inspection) note(err error) error {
-	if !errors.Is(err, io.EOF) {
-		in.err = cmp.Or(in.err, err)
-	}
-	return err
 }

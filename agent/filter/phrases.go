@@ -123,21 +123,18 @@ func (p *phrases) find(text string) (found finding) {
 // punctuation mark is a word, and so is each character of a script without spaces.
 func words(text string) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		var word []byte
+		word := make([]byte, 0, 64)
 		flush := func() bool {
 			done := word
 			word = word[:0]
 			return len(done) == 0 || yield(done)
 		}
 		for r := range foldedRunes(text) {
-			joins := joinsWord(r)
-			if !joins && !flush() {
-				return
-			}
-			if !unicode.IsSpace(r) {
+			if joinsWord(r) {
 				word = utf8.AppendRune(word, r)
+				continue
 			}
-			if !joins && !flush() {
+			if !flush() || !unicode.IsSpace(r) && !yield(utf8.AppendRune(word, r)) {
 				return
 			}
 		}
@@ -157,22 +154,35 @@ func joinsWord(r rune) bool {
 // letters, and without the characters that do not show.
 func foldedRunes(text string) iter.Seq[rune] {
 	return func(yield func(rune) bool) {
-		var segments norm.Iter
-		for segments.InitString(norm.NFKC, text); !segments.Done(); {
-			for segment := segments.Next(); len(segment) > 0; {
-				r, size := utf8.DecodeRune(segment)
-				segment = segment[size:]
-				if r = unicode.ToLower(unicode.ToUpper(r)); r == 'ß' {
-					if r = 's'; !yield(r) {
-						return
-					}
+		if norm.NFKC.QuickSpanString(text) == len(text) { // as most text is
+			for _, r := range text {
+				if !fold(r, yield) {
+					return
 				}
-				if !invisible(r) && !yield(r) {
+			}
+			return
+		}
+		var segments norm.Iter // a copy of the whole could be eleven times as long
+		for segments.InitString(norm.NFKC, text); !segments.Done(); {
+			for _, r := range string(segments.Next()) {
+				if !fold(r, yield) {
 					return
 				}
 			}
 		}
 	}
+}
+
+func fold(r rune, yield func(rune) bool) bool {
+	if ' ' <= r && r < 'A' || 'Z' < r && r <= '~' {
+		return yield(r)
+	}
+	if r = unicode.ToLower(unicode.ToUpper(r)); r == 'ß' {
+		if r = 's'; !yield(r) { // in capitals it is SS
+			return false
+		}
+	}
+	return invisible(r) || yield(r)
 }
 
 func invisible(r rune) bool {

@@ -72,6 +72,15 @@ var formats = []format{
 	{0x8001, "BEA01", "iso", "application/x-iso9660-image", packedOpaque},
 }
 
+func (f format) hasType(mediaType string) bool {
+	for known := range strings.FieldsSeq(f.types) {
+		if known == mediaType {
+			return true
+		}
+	}
+	return false
+}
+
 // sniff returns every format that the first bytes fit. One file can be several.
 func sniff(head []byte) (found []format) {
 	for _, f := range formats {
@@ -89,18 +98,18 @@ func isExecutable(head []byte) bool {
 }
 
 // claimedPacking returns how a reader would try to open a file, by its names and type.
-func claimedPacking(names []string, mediaType string, head []byte) (p packing, extension string) {
+func claimedPacking(names readings, mediaType string, head []byte) (p packing, extension string) {
 	const compoundFile = 0xd0cf11e0 // Office's old container, in which Outlook saves messages
 	switch {
-	case hasExtension(names, ".eml", ".mht", ".mhtml", ".nws"):
+	case names.haveExtension(".eml", ".mht", ".mhtml", ".nws"):
 		return packedMessage, "eml"
-	case hasExtension(names, ".msg") && len(head) > 4 && binary.BigEndian.Uint32(head) == compoundFile:
+	case names.haveExtension(".msg") && len(head) > 4 && binary.BigEndian.Uint32(head) == compoundFile:
 		return packedOpaque, "msg"
-	case mediaType == "application/mac-binhex40" || hasExtension(names, ".hqx", ".arj", ".dmg", ".wim", ".z", ".lz", ".lzma"):
+	case mediaType == "application/mac-binhex40" || names.haveExtension(".hqx", ".arj", ".dmg", ".wim", ".z", ".lz", ".lzma"):
 		return packedOpaque, "archive"
 	}
 	for _, f := range formats {
-		if f.packing != notPacked && (hasExtension(names, "."+f.extension) || slices.Contains(strings.Fields(f.types), mediaType)) {
+		if f.packing != notPacked && (names.haveExtension("."+f.extension) || f.hasType(mediaType)) {
 			return f.packing, f.extension
 		}
 	}

@@ -54,14 +54,15 @@ func (in *inspection) zipMember(m *zip.File, names []string, depth int) *fault {
 	if m.UncompressedSize64 == 0 && !slices.ContainsFunc(names, func(name string) bool { return !strings.HasSuffix(name, "/") }) {
 		return in.member(nil, strings.NewReader(""), depth) // a directory, which may well be called example.com
 	}
-	var content io.Reader
-	content, err := m.Open() // closing would only return the inflater to a pool
+	// One that cannot be read may still have a blocked name.
 	if m.Flags&zipEncrypted != 0 {
-		err = errors.New("it is encrypted")
+		return in.member(names, failingReader{errors.New("it is encrypted")}, depth)
 	}
+	content, err := m.Open()
 	if err != nil {
-		content = failingReader{err} // its name may still be blocked
+		return in.member(names, failingReader{err}, depth)
 	}
+	defer func() { _ = content.Close() }() // it lets the next member use the inflater
 	return in.member(names, content, depth)
 }
 
