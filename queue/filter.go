@@ -57,7 +57,7 @@ func (f Filter) checkExplicit() error {
 	if f.All || f.looksInside() || len(f.States) > 0 || f.Hop != "" {
 		return nil
 	}
-	return fmt.Errorf("%w: this verb needs a condition, or All to act on every entry", ErrInvalidRequest)
+	return fmt.Errorf("%w: this verb needs a condition; to act on every entry, set \"all\"", ErrInvalidRequest)
 }
 
 // A matcher is a filter made ready for many entries.

@@ -138,14 +138,17 @@ func (r *run) commit(p *plan) bool {
 func (r *run) open(claim store.Claim) (openItem, bool) {
 	it := decode(claim)
 	opened, err := r.q.open(r.work, it)
-	if errors.Is(err, store.ErrDamaged) {
+	switch {
+	case errors.Is(err, store.ErrDamaged):
 		p := r.q.newPlan()
 		p.hold(it, StateDamaged, envelope.EventDamaged, err.Error())
 		r.commit(p)
-	} else if r.failed(err) {
+	case errors.Is(err, store.ErrClaimLost), errors.Is(err, store.ErrNotFound) && r.q.store.Changed() != nil:
+		r.q.store.Release(claim) // another machine has it
+	case r.failed(err):
 		// The claim outlasts the slot, so that the messages behind this one get their turn.
 		r.tasks.Go(func() {
-			sleep(r.intake, 10*storeRetryWait)
+			sleep(r.intake, 3*storeRetryWait)
 			r.q.store.Release(claim)
 		})
 		sleep(r.intake, storeRetryWait)

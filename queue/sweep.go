@@ -134,12 +134,17 @@ func (r *run) watchStrays() {
 }
 
 // strandStrays makes unreachable the items whose hop is no longer configured, so
-// that they show as stuck and are returned in the end.
+// that they show as stuck and are returned in the end. In a shared store they stay,
+// since another machine may have that hop.
 func (r *run) strandStrays() error {
 	lanes, err := r.q.store.Lanes(r.intake, time.Now())
 	for _, stats := range lanes {
 		lane := stats.Lane
 		if State(lane.State) != StateReady || r.q.hops[lane.Hop] != nil {
+			continue
+		}
+		if r.q.store.Changed() != nil {
+			r.q.cfg.Logger.Warn("mail waits for a hop that this machine does not have", "hop", lane.Hop, "count", stats.Count)
 			continue
 		}
 		for records, err := range r.q.pages(r.intake, &store.Query{State: lane.State, Hop: lane.Hop}) {

@@ -1,12 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/dkim"
 	"github.com/mailroot/mailroot/agent/filter"
 	"github.com/mailroot/mailroot/agent/journal"
+	"github.com/mailroot/mailroot/agent/milter"
 	"github.com/mailroot/mailroot/agent/rewrite"
 	"github.com/mailroot/mailroot/agent/rules"
 )
@@ -28,7 +31,10 @@ type agentsConfig struct {
 	ProtocolAnalysis *filter.ProtocolAnalysisConfig
 	AttachmentFilter *filter.AttachmentConfig
 	RewriteOutbound  *rewrite.OutboundConfig
+	DKIMVerifier     *dkim.VerifierConfig
+	Milters          []milter.Config
 	TransportRules   *rules.Config
+	Protect          *protectConfig
 	Journal          *journal.Config
 }
 
@@ -74,10 +80,19 @@ func (g *gateway) agents() ([]agent.Agent, error) {
 	})
 	addAgent(l, "attachment_filter", c.AttachmentFilter, filter.NewAttachment)
 	addAgent(l, "rewrite_outbound", c.RewriteOutbound, rewrite.NewOutbound)
+	addAgent(l, "dkim_verifier", c.DKIMVerifier, func(settings dkim.VerifierConfig) (agent.Agent, error) {
+		settings.Hostname = cmp.Or(settings.Hostname, g.cfg.Hostname)
+		return dkim.NewVerifier(settings)
+	})
+	for _, settings := range c.Milters {
+		settings.Hostname = cmp.Or(settings.Hostname, g.cfg.Hostname)
+		addAgent(l, "milters", &settings, milter.New)
+	}
 	addAgent(l, "transport_rules", c.TransportRules, func(settings rules.Config) (agent.Agent, error) {
 		settings.Logger = g.logger
 		return rules.New(settings)
 	})
+	g.addProtection(l, c.Protect)
 	addAgent(l, "journal", c.Journal, journal.New)
 	return l.agents, l.err
 }

@@ -24,6 +24,8 @@ type gateway struct {
 	pipeline *agent.Pipeline
 	queue    *queue.Queue
 	tracking *tracking.Log // nil if it is switched off
+	// inspecting means that no mail will move, so the hops need no transports or secrets.
+	inspecting bool
 	// observers get every event. None is added once mail flows.
 	observers []func(envelope.Event)
 	// closers are closed last to first.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -26,6 +27,7 @@ type hopConfig struct {
 	SMTP    *smtpConfig
 	Drop    *dropConfig
 	Maildir *maildir.Transport
+	DKIM    *signerConfig
 }
 
 type smtpConfig struct {
@@ -90,6 +92,20 @@ func (g *gateway) hops() (map[string]queue.Hop, error) {
 }
 
 func (g *gateway) transport(hop *hopConfig) (envelope.Transport, error) {
+	if g.inspecting {
+		return envelope.TransportFunc(func(context.Context, *envelope.Envelope, *envelope.Message) error { return envelope.ErrUnavailable }), nil
+	}
+	transport, err := g.destination(hop)
+	if err != nil || hop.DKIM == nil {
+		return transport, err
+	}
+	if transport, err = g.signing(hop.DKIM, transport); err != nil {
+		return nil, fmt.Errorf("dkim: %w", err)
+	}
+	return transport, nil
+}
+
+func (g *gateway) destination(hop *hopConfig) (envelope.Transport, error) {
 	switch smtp, drop, local := hop.SMTP != nil, hop.Drop != nil, hop.Maildir != nil; {
 	case smtp && !drop && !local:
 		return g.smtpClient(hop.SMTP)

@@ -21,6 +21,9 @@ import (
 type commands struct {
 	Run          runCommand          `cmd:"" help:"Run the gateway."`
 	Check        checkCommand        `cmd:"" help:"Show what would be made of files, without sending them."`
+	Queue        queueCommand        `cmd:"" help:"Inspect and steer the queue of a gateway, running or stopped."`
+	Pipeline     pipelineCommand     `cmd:"" help:"Inspect and steer its agents."`
+	Track        trackCommand        `cmd:"" help:"Find a message's history in the tracking log."`
 	HashPassword hashPasswordCommand `cmd:"" help:"Hash a password from standard input, for a listener's account."`
 }
 

@@ -75,7 +75,7 @@ func (r *runCommand) Run(ctx context.Context) (err error) {
 
 // serve runs until ctx ends or a part fails.
 func (g *gateway) serve(ctx context.Context) error {
-	tasks, err := g.adminServers()
+	tasks, err := g.adminServer()
 	if err != nil {
 		return err
 	}
@@ -84,6 +84,14 @@ func (g *gateway) serve(ctx context.Context) error {
 		return err
 	}
 	tasks = append(append(tasks, listeners...), g.queue.Run)
+	switch control, err := g.controlServer(ctx, g.cfg.controlDir()); {
+	case errors.Is(err, errRunning):
+		return err
+	case err != nil:
+		g.logger.Warn("no control socket, so the queue and pipeline commands cannot reach this gateway", "error", err)
+	default:
+		tasks = append(tasks, control)
+	}
 	for _, w := range g.watchers() {
 		tasks = append(tasks, w.Run)
 	}

@@ -55,7 +55,8 @@ type Store interface {
 	// Scan returns records, claimed or not, in order of ID.
 	Scan(ctx context.Context, query Query) ([]Record, error)
 	// Content opens a record's message, or gives ErrNotFound or ErrDamaged. A
-	// large one is not held in memory.
+	// large one is not held in memory. A shared store gives ErrClaimLost if this
+	// machine's claim on the record was taken over, so that no delivery starts.
 	Content(ctx context.Context, id ID) (Content, error)
 	// Lanes describes every lane that has records, in any order.
 	Lanes(ctx context.Context, now time.Time) ([]LaneStats, error)
