@@ -137,7 +137,8 @@ func TestNothingIsDoneTwice(t *testing.T) {
 	if second := g.Send(again, first.Message).Expect(t, "bob@example.com")[0]; second.Text != first.Text {
 		t.Errorf("a second pass changed the message:\n%s", second.Text)
 	}
-	changed := append(once(then{Quarantine: true})[1:], rules.Rule{Name: "new", Then: then{PrependSubject: "[new] "}})
+	changed := once(then{Quarantine: true})
+	changed[0] = rules.Rule{Name: "new", Then: then{PrependSubject: "[new] "}}
 	third := gateway(t, changed...).Send(again, first.Message).Expect(t, "bob@example.com")[0]
 	agenttest.Contains(t, third.Text, "Subject: [new] [x] Hello\n")
 }
@@ -152,6 +153,7 @@ func TestHeldMailThatIsReplayedIsHeldAgain(t *testing.T) {
 func TestReleaseLiftsOneVerdictOnly(t *testing.T) {
 	hold := func(context.Context, *agent.Mail) error { return agent.Quarantine("looks odd") }
 	g := gateway(t,
+		rules.Rule{Name: "copy", Then: then{BlindCopyTo: addresses{"audit@example.com"}}},
 		rules.Rule{Name: "custom", Then: then{PrependSubject: "[x] ", Custom: []rules.Action{hold}}},
 		rules.Rule{Name: "reject", Then: then{Reject: &rules.Rejection{}}},
 		rules.Rule{Name: "last", Then: then{PrependSubject: "[y] "}})
@@ -159,7 +161,7 @@ func TestReleaseLiftsOneVerdictOnly(t *testing.T) {
 	env.Origin.Channel = envelope.ChannelSMTP // so a rejection is held too
 	g.Send(env, mailtest.Message(t, head+hello)).Expect(t, "")
 	g.Release().Expect(t, "")
-	agenttest.Contains(t, g.Release().To(t, "bob@example.com").Text, "Subject: [y] [x] Hello\n")
+	agenttest.Contains(t, g.Release().Expect(t, "audit@example.com bob@example.com")[0].Text, "Subject: [y] [x] Hello\n")
 }
 
 func TestAFailingRuleIsIgnoredOrDefers(t *testing.T) {

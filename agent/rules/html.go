@@ -3,6 +3,7 @@ package rules
 import (
 	"html"
 	"iter"
+	"slices"
 	"strings"
 )
 
@@ -102,9 +103,17 @@ func (t *token) readTag(s string) int {
 		return i + 1
 	}
 	t.kind = tokenHidden
-	for ; i+len("</")+len(t.name) <= len(s); i++ {
-		if strings.HasPrefix(s[i:], "</") && strings.EqualFold(s[i+2:i+2+len(t.name)], t.name) {
-			return i
+	return elementLength(s, i, "</"+t.name)
+}
+
+// elementLength returns the offset after the first closing tag from i on, or 0.
+func elementLength(s string, i int, closing string) int {
+	for ; i+len(closing) < len(s); i++ {
+		if next := s[i+len(closing)]; s[i] == '<' && hasPrefixFold(s[i:], closing) && (next == '>' || next == '/' || isSpace(next)) {
+			if n := strings.IndexByte(s[i:], '>'); n >= 0 {
+				return i + n + 1
+			}
+			break
 		}
 	}
 	return 0
@@ -186,21 +195,12 @@ func (e *extraction) write(s string) {
 // topOf returns the offset before everything that HTML shows, inside its body if it can.
 func topOf(s string) (top int) {
 	for t := range tokens(s) {
-		switch t.name {
-		case "body":
-			if t.kind == tokenTag {
-				return t.end
-			}
-		case "html", "head", "/head", "meta", "link", "base", "/title", "/style", "/script":
-			if t.kind == tokenTag {
-				top = t.end
-				continue
-			}
-		}
 		switch {
-		case t.kind == tokenHidden && t.name == "":
+		case t.kind == tokenTag && t.name == "body":
+			return t.end
+		case t.kind == tokenHidden, t.kind == tokenTag && slices.Contains([]string{"html", "head", "/head", "meta", "link", "base"}, t.name):
 			top = t.end
-		case t.kind != tokenHidden && strings.Trim(s[t.start:t.end], " \t\r\n\ufeff") != "":
+		case strings.Trim(s[t.start:t.end], " \t\r\n\ufeff") != "":
 			return top
 		}
 	}

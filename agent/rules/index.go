@@ -18,6 +18,7 @@ type index struct {
 	ids   map[term]int
 	size  int
 
+	alphabet
 	class  [256]uint8 // 0 for a byte that is in no term
 	stride int32
 	// next has a row of stride cells for each state. A cell holds the offset of a row,
@@ -34,16 +35,13 @@ type term struct {
 // A text is a string that the index has read.
 type text struct {
 	s     string
-	found []bool // for each term
+	found []uint64 // a bit for each term
 }
 
+func (t *text) has(id int) bool { return t.found[id/64]&(1<<(id%64)) != 0 }
+
 func (t *text) hasAny(terms []int) bool {
-	for _, id := range terms {
-		if t.found[id] {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(terms, t.has)
 }
 
 func (x *index) addWords(words []string) (terms []int, err error) {
@@ -77,6 +75,7 @@ func (x *index) add(s string, whole bool) int {
 
 // build makes the automaton, once every term has been added.
 func (x *index) build() {
+	x.learnAlphabet()
 	x.classify()
 	x.next, x.ends = make([]int32, x.stride), [][]int{nil}
 	for id, t := range x.terms {
@@ -138,11 +137,10 @@ func (x *index) link() {
 }
 
 func (x *index) read(s string) *text {
-	t := &text{s: strings.ReplaceAll(s, "\r\n", "\n"), found: make([]bool, len(x.terms))}
+	t := &text{s: strings.ReplaceAll(s, "\r\n", "\n"), found: make([]uint64, len(x.terms)/64+1)}
 	folded := t.s // the classes fold ASCII
 	if !isASCII(t.s) {
-		t.s = clean(t.s)
-		folded = mapNonASCII(t.s, foldRune)
+		t.s, folded = x.prepare(t.s)
 	}
 	next, row := x.next, int32(0)
 	for i := range len(folded) {
@@ -151,7 +149,9 @@ func (x *index) read(s string) *text {
 		}
 		row = ^row
 		for _, id := range x.ends[row/x.stride] {
-			t.found[id] = t.found[id] || x.terms[id].standsAt(folded, i+1)
+			if !t.has(id) && x.terms[id].standsAt(folded, i+1) {
+				t.found[id/64] |= 1 << (id % 64)
+			}
 		}
 	}
 	return t

@@ -55,7 +55,7 @@ func TestTheIndexFindsWhatAPlainSearchFinds(t *testing.T) {
 		for i, word := range words {
 			plain := regexp.MustCompile(`(?i)(^|[^\pL\pN])` + strings.Join(strings.Fields(word), `\s+`) + `($|[^\pL\pN])`)
 			for _, s := range texts {
-				if want := plain.MatchString(s); x.read(s).found[terms[i]] != want {
+				if want := plain.MatchString(s); x.read(s).has(terms[i]) != want {
 					t.Fatalf("%q in %q: want %v", word, s, want)
 				}
 			}
@@ -63,8 +63,19 @@ func TestTheIndexFindsWhatAPlainSearchFinds(t *testing.T) {
 	})
 }
 
+func TestTheAlphabetIsOnlyAShortCut(t *testing.T) {
+	var a alphabet
+	a.learnAlphabet()
+	for r := range rune(0x2200) {
+		s := "e" + string(r) + "\u0438" + string(r)
+		if cleaned, folded := a.prepare(s); cleaned != clean(s) || folded != mapNonASCII(cleaned, foldRune) {
+			t.Errorf("%U gave %q and %q", r, cleaned, folded)
+		}
+	}
+}
+
 func FuzzHTML(f *testing.F) {
-	for _, seed := range []string{`<!DOCTYPE a><html><style>a</style><body a="b" href=c>d<!--[if x]>e<![endif]--></body>`, "<a b='", "<", "</", "<!-->", "<title"} {
+	for _, seed := range []string{`<!DOCTYPE a><html><style>a</style><body a="b" href=c>d<!--[if x]>e<![endif]--></body>`, "<a b='", "<", "</", "<!-->", "<title", "a<style></style"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, s string) {

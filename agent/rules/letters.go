@@ -38,11 +38,46 @@ func clean(s string) string {
 	}))
 }
 
+// An alphabet holds the folded form of each common letter and sign that clean leaves
+// alone, and 0 for any other. Looking these up is several times faster than cleaning.
+type alphabet struct{ folds [0x2100]uint16 }
+
+func (a *alphabet) learnAlphabet() {
+	for r := range rune(len(a.folds)) {
+		if s := string(r); clean(s) == s && norm.NFC.PropertiesString(s).BoundaryBefore() {
+			a.folds[r] = uint16(foldRune(r))
+		}
+	}
+}
+
+// prepare returns s cleaned, and that with all but its ASCII folded.
+func (a *alphabet) prepare(s string) (cleaned, folded string) {
+	out := make([]byte, 0, len(s))
+	for i := 0; i < len(s); {
+		if s[i] < utf8.RuneSelf {
+			n := asciiLength(s[i:])
+			out, i = append(out, s[i:i+n]...), i+n
+			continue
+		}
+		r, size := utf8.DecodeRuneInString(s[i:])
+		if int(r) >= len(a.folds) || a.folds[r] == 0 {
+			cleaned = clean(s)
+			return cleaned, mapNonASCII(cleaned, foldRune)
+		}
+		out, i = utf8.AppendRune(out, rune(a.folds[r])), i+size
+	}
+	return s, string(out)
+}
+
 // mapNonASCII is like [strings.Map], but passes over ASCII, which is most of most mail.
 func mapNonASCII(s string, mapping func(rune) rune) string {
 	var out strings.Builder
 	copied := 0
-	for i := asciiLength(s); i < len(s); i += asciiLength(s[i:]) {
+	for i := 0; i < len(s); {
+		if s[i] < utf8.RuneSelf {
+			i += asciiLength(s[i:])
+			continue
+		}
 		r, size := utf8.DecodeRuneInString(s[i:])
 		if mapped := mapping(r); mapped != r {
 			if copied == 0 {

@@ -62,23 +62,22 @@ func (b *branch) choose(r *rule) (only map[envelope.Address]bool, some bool, err
 	if len(r.when.recipient)+len(r.unless.recipient) == 0 {
 		return nil, true, nil
 	}
-	recipients := b.m.Envelope.Recipients
-	for i := range recipients {
-		fits, err := b.fitsRecipient(r, i)
-		if err != nil {
+	chosen := make([]envelope.Address, 0, 8)
+	for i, to := range b.m.Envelope.Recipients {
+		if fits, err := b.fitsRecipient(r, i); err != nil {
 			return nil, false, err
-		}
-		if fits {
-			if only == nil {
-				only = map[envelope.Address]bool{}
-			}
-			only[recipients[i].Address] = true
+		} else if fits {
+			chosen = append(chosen, to.Address)
 		}
 	}
-	if len(only) == len(recipients) {
-		return nil, true, nil
+	if len(chosen) == 0 || len(chosen) == len(b.m.Envelope.Recipients) {
+		return nil, len(chosen) > 0, nil
 	}
-	return only, only != nil, nil
+	only = make(map[envelope.Address]bool, len(chosen))
+	for _, address := range chosen {
+		only[address] = true
+	}
+	return only, true, nil
 }
 
 func (b *branch) fitsRecipient(r *rule, i int) (bool, error) {

@@ -3,6 +3,7 @@ package rules
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -14,10 +15,12 @@ import (
 	"github.com/mailroot/mailroot/envelope"
 )
 
-// The values of a rule's property. They outlive a process, so their form is fixed.
+// The values of a rule's property, and the end of another's name. They outlive a process,
+// so their form is fixed.
 const (
-	markApplied = "true"
-	markHeld    = "quarantine"
+	suffixCopies = ".copies"
+	markApplied  = "true"
+	markHeld     = "quarantine"
 )
 
 // A pass is one call of the hook, with what all its branches share.
@@ -63,6 +66,10 @@ func (b *branch) resume() (start int) {
 	if passed, same := strings.CutPrefix(b.m.Envelope.Properties[b.set.progress], b.set.fingerprint+" "); same {
 		start, _ = strconv.Atoi(passed)
 	}
+	if list, waiting := b.m.Envelope.Properties[b.set.name+suffixCopies]; waiting {
+		_ = json.Unmarshal([]byte(list), &b.copies) // only an edited export can be unreadable
+		delete(b.m.Envelope.Properties, b.set.name+suffixCopies)
+	}
 	start = min(max(start, 0), len(b.set.rules))
 	for _, r := range b.set.rules[:start] {
 		b.recall(r)
@@ -83,13 +90,22 @@ func (b *branch) recall(r *rule) bool {
 func (b *branch) walk(start int) error {
 	for i := start; i < len(b.set.rules) && !b.stopped; i++ {
 		if err := b.step(i); err != nil {
-			return b.leave(i, err)
+			return b.abort(i, err)
 		}
 	}
 	if len(b.copies) > 0 {
 		b.survivors = append(b.survivors, b)
 	}
 	return b.leave(len(b.set.rules), b.hold)
+}
+
+// abort ends the branch at a rule. Its copies wait in a property, in case it is released.
+func (b *branch) abort(at int, verdict error) error {
+	if len(b.copies) > 0 {
+		list, _ := json.Marshal(b.copies) // strings cannot fail
+		b.m.Envelope.SetProperty(b.set.name+suffixCopies, string(list))
+	}
+	return b.leave(at, verdict)
 }
 
 func (b *branch) leave(passed int, verdict error) error {
@@ -123,7 +139,7 @@ func (b *branch) step(i int) error {
 	b.m.Fork(func(to envelope.Recipient) bool { return f.only[to.Address] }, func(m *agent.Mail) error {
 		fork := &branch{pass: b.pass, m: m, hold: b.hold, copies: slices.Clip(b.copies), changed: b.changed}
 		if err := fork.apply(r, f); err != nil {
-			return fork.leave(i, err)
+			return fork.abort(i, err)
 		}
 		return fork.walk(i + 1)
 	})
