@@ -2,6 +2,8 @@ package csvlog
 
 import (
 	"bytes"
+	"encoding/binary"
+	"math/bits"
 	"strings"
 )
 
@@ -52,17 +54,34 @@ func isPlain(text string) bool {
 // Split appends the cells of a line to cells, each still escaped.
 func Split(cells [][]byte, line []byte) [][]byte {
 	start, quoted := 0, false
-	for i, b := range line {
-		if b > ',' {
-			continue
-		}
-		if b == '"' {
-			quoted = !quoted
-		} else if b == ',' && !quoted {
-			cells, start = append(cells, line[start:i]), i+1
+	for at := 0; at < len(line); at += 8 { // a search splits millions of lines
+		word := wordAt(line[at:])
+		for marks := marksOf(word, ',') | marksOf(word, '"'); marks != 0; marks &= marks - 1 {
+			if i := at + bits.TrailingZeros64(marks)/8; line[i] == '"' {
+				quoted = !quoted
+			} else if !quoted {
+				cells, start = append(cells, line[start:i]), i+1
+			}
 		}
 	}
 	return append(cells, line[start:])
+}
+
+// wordAt returns the first eight bytes, filled out with zeros.
+func wordAt(text []byte) uint64 {
+	if len(text) < 8 {
+		var padded [8]byte
+		copy(padded[:], text)
+		text = padded[:]
+	}
+	return binary.LittleEndian.Uint64(text)
+}
+
+// marksOf sets the top bit of each byte of word that equals b, and no other.
+func marksOf(word uint64, b byte) uint64 {
+	const ones, low = 0x0101010101010101, 0x7f7f7f7f7f7f7f7f
+	word ^= ones * uint64(b)
+	return ^(word&low + low | word | low)
 }
 
 // Text returns what a cell holds, without its quotes or the apostrophes that guard

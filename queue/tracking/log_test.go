@@ -151,7 +151,7 @@ func FuzzTextFromMail(f *testing.F) {
 			t.Fatalf("one event made the rows %q", rows)
 		}
 		for _, cell := range rows[0] {
-			if strings.ContainsFunc(cell, func(r rune) bool { return !unicode.IsGraphic(r) }) || len(cell) > 1 && strings.Contains("=+-@", cell[:1]) {
+			if strings.ContainsFunc(cell, func(r rune) bool { return !unicode.IsGraphic(r) }) || len(cell) > 1 && strings.ContainsAny(cell[:1], "=+-@") {
 				t.Errorf("the cell %q is not inert", cell)
 			}
 		}

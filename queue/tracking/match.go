@@ -23,12 +23,11 @@ type term struct {
 }
 
 func newTerm(text string) *term {
-	text = strings.ToLower(csvlog.Text(csvlog.AppendCell(nil, text)[1:]))
-	t := &term{text: unbracket(text), nullSender: text == "<>"}
-	if t.nullSender {
-		t.text = text
+	nullSender := text == "<>"
+	if text = csvlog.Text(csvlog.AppendCell(nil, text)[1:]); !nullSender {
+		text = unbracket(text)
 	}
-	t.clues = [][]byte{clue(t.text)}
+	t := &term{text: strings.ToLower(text), nullSender: nullSender, clues: [][]byte{clue(text)}}
 	if stem, ok := strings.CutSuffix(t.text, ".eml"); ok {
 		t.badmail = stem + ".bad"
 		t.clues = append(t.clues, clue(t.badmail))

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -91,6 +93,42 @@ func TestSearchPassesOverDamage(t *testing.T) {
 	if got := find(t, dir, Query{}); len(got) != 1 || got[0].ID != sent(1).ID {
 		t.Errorf("got %+v", got)
 	}
+}
+
+// TestKilledWriter runs itself as a process that logs until it is killed.
+func TestKilledWriter(t *testing.T) {
+	const variable, sure = "MAILROOT_TEST_TRACKING_DIR", 1000
+	if dir := os.Getenv(variable); dir != "" {
+		log := openLog(t, dir, Config{MaxFileSize: 100 << 10})
+		for n := range 100 * sure {
+			if log.Record(sent(n)); n == sure {
+				mailtest.Must(t, log.out.flush())
+				fmt.Println("flushed")
+			}
+		}
+		return
+	}
+	dir := t.TempDir()
+	child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestKilledWriter$")
+	child.Env = append(os.Environ(), variable+"="+dir)
+	output, err := child.StdoutPipe()
+	mailtest.Must(t, err)
+	mailtest.Must(t, child.Start())
+	_, err = output.Read(make([]byte, 1))
+	mailtest.Must(t, err)
+	wantFound := func(e envelope.Event) {
+		t.Helper()
+		if got := find(t, dir, Query{Text: e.ID}); !reflect.DeepEqual(got, []envelope.Event{e}) {
+			t.Errorf("got %+v, want %+v", got, e)
+		}
+	}
+	wantFound(sent(sure))
+	_, _ = child.Process.Kill(), child.Wait() // it may have finished first
+
+	log := openLog(t, dir, Config{})
+	log.Record(sent(-1))
+	mailtest.Must(t, log.Close())
+	wantFound(sent(-1))
 }
 
 func TestSearchErrors(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -75,6 +76,9 @@ func (w *writer) Write(p []byte) (int, error) {
 	if before+len(lines) > maxPending {
 		w.overflow += countLines(lines)
 		return len(p), nil
+	}
+	if before+len(lines) > cap(w.pending) { // append grows large slices slowly, and mail waits for each copy
+		w.pending = slices.Grow(w.pending, min(before+len(lines), maxPending-before))
 	}
 	if w.pending = append(w.pending, lines...); before == 0 {
 		signal(w.filled)
