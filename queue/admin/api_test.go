@@ -114,15 +114,11 @@ func TestVerbs(t *testing.T) {
 		if got := r.post(c.verb, `{"dry_run":true,`+c.body+`}`); got.Changed != c.changed || chosen() != before || audit.Len() > 0 {
 			t.Errorf("a dry run of %s gave %+v, left %q and logged %q", c.verb, got, chosen(), &audit)
 		}
-		if got := r.post(c.verb, `{`+c.body+`}`); got.Changed != c.changed || chosen() == before || subjectsDiffer(chosen(), c.want) {
+		if got := r.post(c.verb, `{`+c.body+`}`); got.Changed != c.changed || chosen() == before || chosen() != c.want {
 			t.Errorf("%s gave %+v and left %q, want %q", c.verb, got, chosen(), c.want)
 		}
 		wantText(t, audit.String(), "action="+c.verb)
 	}
-}
-
-func subjectsDiffer(a, b string) bool {
-	return !slices.Equal(slices.Sorted(strings.FieldsSeq(a)), slices.Sorted(strings.FieldsSeq(b)))
 }
 
 func TestNoSlipWidensARemoval(t *testing.T) {

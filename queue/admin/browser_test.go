@@ -29,6 +29,9 @@ type tab struct {
 
 func openTab(r *rig) *tab {
 	t := r.t
+	if testing.Short() {
+		t.Skip("starts a browser")
+	}
 	chromium := mailtest.Require(t, "chromium")
 	mux := http.NewServeMux()
 	mux.Handle("/ops/mail/", r)
@@ -135,6 +138,7 @@ func TestInBrowser(t *testing.T) {
 	t.Log("a tick narrows a verb, and agents can be moved")
 	b.visit("messages")
 	b.MustElement("[name=pick]").MustClick()
+	b.Keyboard.MustType(input.Enter) // which must not press the first verb
 	b.wantText("Ticked messages")
 	b.click("button[value=suspend]")
 	b.wantText("Suspended 1 message.")

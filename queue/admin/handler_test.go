@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -99,6 +100,16 @@ func TestOtherSitesAreRefused(t *testing.T) {
 	wantText(t, followed.Header().Get("Content-Security-Policy"), "default-src 'none'", "frame-ancestors 'none'")
 	if got := r.count(queue.Filter{}); got != 4 {
 		t.Errorf("%d entries are left of 4", got)
+	}
+}
+
+func TestEveryRouteIsDocumented(t *testing.T) {
+	manual, err := os.ReadFile("../../docs/admin.md")
+	mailtest.Must(t, err)
+	for target := range newRig(t).targets() {
+		if name := strings.TrimPrefix(target[1:], apiPath); name != "" && !strings.Contains(string(manual), "`"+name+"`") {
+			t.Errorf("docs/admin.md does not mention %s", target)
+		}
 	}
 }
 

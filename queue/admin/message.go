@@ -125,7 +125,8 @@ func (h *Handler) messagePage(w http.ResponseWriter, r *http.Request) error {
 		id = cmp.Or(page.Entries[0].EnvelopeID, id)
 	}
 	if page.Tracked {
-		page.Events, page.HistoryError = h.history(ctx, id, time.Time{}, time.Time{}, 1)
+		const namesakes = 10 // another message may have this ID as its Message-Id
+		page.Events, page.HistoryError = h.history(ctx, id, time.Time{}, time.Time{}, namesakes)
 	}
 	page.tell(id)
 	status := http.StatusOK

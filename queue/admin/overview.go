@@ -39,12 +39,16 @@ func (h *Handler) overviewPage(w http.ResponseWriter, r *http.Request) error {
 	if page.Summary, err = h.cfg.Queue.Summarize(r.Context(), queue.Filter{}); err != nil {
 		return err
 	}
+	var slow []queue.HopSummary
 	for _, hop := range page.Summary.Hops {
 		behind := hop.States[queue.StateReady] > 0 && time.Since(hop.Oldest) > patience
-		if hop.Down || hop.Suspended || hop.States[queue.StateRetry] > 0 || behind {
+		if hop.Down || hop.Suspended {
 			page.Troubled = append(page.Troubled, hop)
+		} else if hop.States[queue.StateRetry] > 0 || behind {
+			slow = append(slow, hop)
 		}
 	}
+	page.Troubled = append(page.Troubled, slow...)
 	if page.Held, err = h.findHeld(r.Context(), page.Summary.States); err != nil {
 		return err
 	}
