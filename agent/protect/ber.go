@@ -113,7 +113,12 @@ func (r *berReader) leave() {
 	}
 	end := r.ends[len(r.ends)-1]
 	r.ends = r.ends[:len(r.ends)-1]
-	if end == indefinite && r.octet()|r.octet() != 0 || end != indefinite && r.offset != end {
+	if end == indefinite {
+		r.octet() // the zero that peek saw, and then another
+		if r.octet() != 0 {
+			r.fail(errMalformed)
+		}
+	} else if r.offset != end {
 		r.fail(errMalformed)
 	}
 }

@@ -143,7 +143,8 @@ func TestLateRecipients(t *testing.T) {
 		},
 		Pins: map[agent.Hook]agent.Pin{agent.OnCategorizedMessage: agent.PinLast + 100},
 	})
-	got := process(t, pipelineOf(protection(gateway(protect.SMIMEConfig{}), late)), to("eve"), mailtest.Message(t, letter))
+	p := gateway(protect.SMIMEConfig{Templates: map[string]protect.Template{"secret": {}, "other": {Readers: certificates("eve")}}})
+	got := process(t, pipelineOf(protection(p, late)), to("eve"), mailtest.Message(t, letter))
 	wantHolders(t, got["eve"].Message, "gateway", "eve")
 	wantHolders(t, got["bob"].Message, "gateway", "bob")
 	if r := got["nobody"]; r.Fate != agent.FateFail || r.Status.Enhanced != "5.7.5" {

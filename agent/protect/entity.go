@@ -45,7 +45,7 @@ func assemble(msg *envelope.Message, authenticated bool, key []byte, holders []*
 
 // smimePart returns the root of a message that is labelled as S/MIME (RFC 8551, 3.10).
 func smimePart(msg *envelope.Message) (*agent.Part, error) {
-	if !strings.Contains(foldASCII(msg.Header.Get("Content-Type")), "application/") {
+	if !strings.Contains(foldASCII(msg.Header.Get("Content-Type")), "application") {
 		return nil, ErrNotProtected // most mail, whose body is then not read
 	}
 	root, err := agent.Parts(msg)

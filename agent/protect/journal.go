@@ -53,6 +53,7 @@ func (c JournalDecryptionConfig) onCategorized(ctx context.Context, m *agent.Mai
 	case err != nil:
 		return fmt.Errorf("open the journaled message: %w", err)
 	}
+	m.Envelope.SetProperty(propertyCopied, "true") // on all, as another pass would not know who added whom
 	mailboxes := map[envelope.Address]bool{}
 	for i, provenance := range m.Provenance() {
 		mailboxes[m.Envelope.Recipients[i].Address] = provenance.Agent == ""
@@ -61,7 +62,6 @@ func (c JournalDecryptionConfig) onCategorized(ctx context.Context, m *agent.Mai
 		if err := attach(fork.Message, report, opened); err != nil {
 			return fmt.Errorf("attach the clear copy: %w", err)
 		}
-		fork.Envelope.SetProperty(propertyCopied, "true")
 		fork.Record("decrypt", "the report has a clear copy")
 		return nil
 	})

@@ -8,6 +8,8 @@ import (
 	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/agent/journal"
 	"github.com/mailroot/mailroot/agent/protect"
+	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/agenttest"
 	"github.com/mailroot/mailroot/internal/mailtest"
 	"github.com/mailroot/mailroot/pickup/pickuptest"
 )
@@ -61,24 +63,18 @@ func TestClearCopyIsForTheJournalAlone(t *testing.T) {
 	}})
 	p := gateway(protect.SMIMEConfig{})
 	pipeline := pipelineOf(protection(p, journalAll(), copier))
-	var report agent.Result
 	for _, r := range must(pipeline.Process(t.Context(), to("ann"), mailtest.Message(t, letter))) {
 		isJournal := r.Envelope.Recipients[0].Address == "journal@example.com" && len(r.Envelope.Recipients) == 1
-		if strings.Contains(mailtest.Text(t, r.Message), secret) != isJournal {
+		text := mailtest.Text(t, r.Message)
+		if strings.Contains(text, secret) != isJournal {
 			t.Errorf("the clear text for %s is not %t", r.Envelope.Addresses(), isJournal)
 		}
-		if isJournal {
-			report = r
+		// Nothing is added when it is resubmitted, or when a sender passes it off as a report.
+		for _, env := range []*envelope.Envelope{r.Envelope, to("eve")} {
+			if again := must(pipelineOf(protection(p)[1:]).Process(t.Context(), env, r.Message))[0]; mailtest.Text(t, again.Message) != text {
+				t.Errorf("another pass changed the message for %s", env.Addresses())
+			}
 		}
-	}
-	again := process(t, pipelineOf(protection(p)), report.Envelope, report.Message)["journal"]
-	if n := strings.Count(mailtest.Text(t, again.Message), secret); n != 1 {
-		t.Errorf("a resubmitted report has %d clear copies", n)
-	}
-
-	forged := process(t, pipelineOf(protection(p)[1:]), to("eve"), report.Message)["eve"]
-	if mailtest.Text(t, forged.Message) != mailtest.Text(t, report.Message) {
-		t.Error("a sender's message passed for a journal report")
 	}
 }
 
@@ -103,4 +99,18 @@ func TestClearCopyOfAwkwardMail(t *testing.T) {
 			t.Errorf("%s: got the report\n%s", name, mailtest.Text(t, report))
 		}
 	}
+}
+
+func TestQueuedMailWaitsForEncryption(t *testing.T) {
+	g := agenttest.New(t, agent.Config{Agents: protection(gateway(protect.SMIMEConfig{}), journalAll())})
+	mailtest.Must(t, g.Pipeline.SetEnabled("encryption", false))
+	must(g.SMTP(agenttest.Insider, letter, "app@example.com", "ann@example.com", "eve@example.com", "nobody@example.com")).Expect(t, "")
+
+	mailtest.Must(t, g.Pipeline.SetEnabled("encryption", true))
+	got := g.Drain()
+	wantHolders(t, got.To(t, "ann@example.com").Message, "gateway", "ann")
+	wantHolders(t, got.To(t, "eve@example.com").Message, "gateway", "eve")
+	report := got.To(t, "app@example.com").Text
+	agenttest.Contains(t, report, "nobody@example.com", "5.7.5")
+	agenttest.Lacks(t, report, secret)
 }

@@ -10,6 +10,7 @@ import (
 	"encoding/asn1"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 const (
@@ -31,7 +32,7 @@ type recipientInfo struct {
 
 func issuerAndSerial(c *x509.Certificate) []byte {
 	serial, _ := asn1.Marshal(c.SerialNumber) // a parsed certificate has one
-	return append(c.RawIssuer[:len(c.RawIssuer):len(c.RawIssuer)], serial...)
+	return slices.Concat(c.RawIssuer, serial)
 }
 
 func writeRecipientInfo(c *x509.Certificate, key []byte) ([]byte, error) {

@@ -85,7 +85,7 @@ func audiences(m *agent.Mail) [][]envelope.Address {
 // license makes m the copy for its recipients.
 func (c PrelicensingConfig) license(ctx context.Context, m *agent.Mail) error {
 	m.Require(obligationLicense)
-	licensed, refused, err := c.Protector.License(ctx, m.Message, m.Envelope.Addresses())
+	licensed, refused, err := c.Protector.License(ctx, m.Message, m.Envelope.Properties[propertyTemplate], m.Envelope.Addresses())
 	switch status := permanent(err); {
 	case status != nil:
 		return refuse(m, status)

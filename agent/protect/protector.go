@@ -16,7 +16,7 @@ const (
 	propertyTemplate  = "protect.template"
 	propertySealed    = "protect.sealed"   // by this gateway
 	propertyLicensed  = "protect.licensed" // digests of the recipients who can open it
-	propertyCopied    = "protect.copied"   // a journal report has its clear copy
+	propertyCopied    = "protect.copied"   // a journal report has the clear copy that it is due
 	propertyReport    = "journal.report"
 )
 
@@ -32,10 +32,10 @@ type Protector interface {
 	// Seal returns msg in a form that only the organization can open, whatever msg
 	// claims to be already.
 	Seal(ctx context.Context, msg *envelope.Message, template string) (*envelope.Message, error)
-	// License takes what Seal or License returned, and returns a copy that the readers
-	// can open, with no trace of earlier readers. Refused are those readers who cannot
-	// be given the means. If that is all of them, the copy is not used.
-	License(ctx context.Context, sealed *envelope.Message, readers []envelope.Address) (licensed *envelope.Message, refused []envelope.Address, err error)
+	// License takes what Seal or License returned for the template, and returns a copy
+	// that the readers can open, with no trace of earlier readers. Refused are those who
+	// cannot be given the means. If that is all of them, the copy is not used.
+	License(ctx context.Context, sealed *envelope.Message, template string, readers []envelope.Address) (licensed *envelope.Message, refused []envelope.Address, err error)
 	// Open returns msg in clear, or [ErrNotProtected]. Anyone may have written msg, and
 	// may learn whether Open failed.
 	Open(ctx context.Context, msg *envelope.Message) (*envelope.Message, error)

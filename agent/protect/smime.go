@@ -17,7 +17,6 @@ import (
 // to a recipient's certificate. It is safe for concurrent use.
 type SMIME struct {
 	keys       []ownKey
-	standing   []*x509.Certificate // of the keys and of the templates' readers
 	recipients map[string][]*x509.Certificate
 	templates  map[string]Template
 	lookup     func(context.Context, envelope.Address) ([]*x509.Certificate, error)
@@ -28,9 +27,9 @@ type SMIME struct {
 // Seal encrypts the body and the Content-* fields of msg to the gateway's first key and
 // the template's readers. Content over the size limit is a permanent failure.
 func (s *SMIME) Seal(_ context.Context, msg *envelope.Message, template string) (*envelope.Message, error) {
-	settings, known := s.templates[template]
-	if !known && len(s.templates) > 0 {
-		return nil, fmt.Errorf("there is no template %.80q: use one of %q", template, slices.Sorted(maps.Keys(s.templates)))
+	settings, err := s.template(template)
+	if err != nil {
+		return nil, err
 	}
 	entity, err := entityOf(msg)
 	if err != nil {
@@ -43,13 +42,31 @@ func (s *SMIME) Seal(_ context.Context, msg *envelope.Message, template string) 
 	if err != nil {
 		return nil, err
 	}
-	return assemble(msg, settings.GCM, key, append([]*x509.Certificate{s.keys[0].certificate}, settings.Readers...), content)
+	sealed, err := assemble(msg, settings.GCM, key, settings.Readers, content)
+	if err != nil {
+		return nil, err
+	}
+	return sealed.Detach() // or it would be encoded anew for each copy
+}
+
+// template returns the named template, with the gateway among its readers.
+func (s *SMIME) template(name string) (Template, error) {
+	settings, known := s.templates[name]
+	if !known && len(s.templates) > 0 {
+		return settings, fmt.Errorf("there is no template %.80q: use one of %q", name, slices.Sorted(maps.Keys(s.templates)))
+	}
+	settings.Readers = append([]*x509.Certificate{s.keys[0].certificate}, settings.Readers...)
+	return settings, nil
 }
 
 // License implements [Protector]. It refuses a reader who has no valid certificate. The
-// copy shares its cipher text with sealed.
-func (s *SMIME) License(ctx context.Context, sealed *envelope.Message, readers []envelope.Address) (licensed *envelope.Message, refused []envelope.Address, err error) {
-	var holders []*x509.Certificate
+// copy shares its cipher text with sealed, which must not be a stranger's.
+func (s *SMIME) License(ctx context.Context, sealed *envelope.Message, template string, readers []envelope.Address) (licensed *envelope.Message, refused []envelope.Address, err error) {
+	settings, err := s.template(template)
+	if err != nil {
+		return nil, nil, err
+	}
+	holders := settings.Readers
 	for _, reader := range readers {
 		found, err := s.certificatesOf(ctx, reader)
 		if err != nil {
@@ -59,7 +76,7 @@ func (s *SMIME) License(ctx context.Context, sealed *envelope.Message, readers [
 			refused = append(refused, reader)
 		}
 	}
-	if len(holders) == 0 {
+	if len(refused) == len(readers) {
 		return sealed, refused, nil
 	}
 	part, head, key, err := s.unlock(sealed)
@@ -68,11 +85,6 @@ func (s *SMIME) License(ctx context.Context, sealed *envelope.Message, readers [
 	}
 	if head.streamed {
 		return nil, nil, unreadable(errors.New("it was not sealed by this gateway"))
-	}
-	for _, c := range s.standing {
-		if head.infoFor(c) != nil {
-			holders = append(holders, c)
-		}
 	}
 	whole, err := part.Content()
 	if err != nil {

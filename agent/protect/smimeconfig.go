@@ -84,7 +84,7 @@ func (s *SMIME) addKeys(pairs []tls.Certificate) error {
 		if err != nil {
 			return fmt.Errorf("key %d of Keys: %w", i+1, err)
 		}
-		s.keys, s.standing = append(s.keys, key), append(s.standing, key.certificate)
+		s.keys = append(s.keys, key)
 	}
 	return nil
 }
@@ -134,7 +134,7 @@ func (s *SMIME) addTemplates(templates map[string]Template) error {
 			}
 		}
 		template.Readers = slices.Clone(template.Readers)
-		s.templates[name], s.standing = template, append(s.standing, template.Readers...)
+		s.templates[name] = template
 	}
 	return nil
 }
