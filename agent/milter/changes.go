@@ -20,7 +20,8 @@ type draft struct {
 	sender       envelope.Address
 	recipients   []envelope.Recipient
 	added        []envelope.Recipient
-	vacancy      int // where a recipient was deleted, or -1
+	vacancy      int             // where a recipient was deleted, or -1
+	notify       envelope.Notify // of that recipient
 	slots        []slot
 	body         envelope.Body
 	notes        []string
@@ -58,6 +59,9 @@ func apply(m *agent.Mail, changes []packet, declared uint32, leadingSpace bool) 
 	// sender hears if it fails.
 	if d.vacancy < 0 {
 		d.vacancy = len(d.recipients)
+	}
+	for i := range d.added {
+		d.added[i].Notify = d.notify
 	}
 	m.Envelope.Sender, m.Envelope.Recipients = d.sender, slices.Insert(d.recipients, d.vacancy, d.added...)
 	return nil
@@ -99,7 +103,8 @@ func (d *draft) changeEnvelope(p packet) error {
 	case changeDeleteRecipient:
 		d.added = slices.DeleteFunc(d.added, same)
 		if i := slices.IndexFunc(d.recipients, same); i >= 0 {
-			d.recipients, d.vacancy = slices.Delete(d.recipients, i, i+1), i
+			d.vacancy, d.notify = i, d.recipients[i].Notify
+			d.recipients = slices.Delete(d.recipients, i, i+1)
 			d.notes = append(d.notes, "deleted the recipient <"+string(address)+">")
 		}
 	default:

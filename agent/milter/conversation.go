@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 
@@ -74,8 +73,7 @@ func (c *conversation) abort(ctx context.Context) error {
 // as on a restart, is made anew.
 func (c *conversation) begin(ctx context.Context, config *Config, client agent.Client, env *envelope.Envelope) (reply, error) {
 	if c.link != nil {
-		r, err := c.mail(ctx, client, env)
-		if err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+		if r, err := c.mail(ctx, client, env); !isLost(err) {
 			return r, err
 		}
 		c.close()

@@ -177,7 +177,10 @@ func (f *filter) scan(ctx context.Context, c *conversation, client agent.Client,
 // file, of a fork, or with recipients that were refused or rewritten after its turn.
 func (f *filter) present(ctx context.Context, c *conversation, client agent.Client, m *agent.Mail) (reply, error) {
 	if c.expects(m.Envelope) {
-		return c.content(ctx, m.Envelope, m.Message)
+		if r, err := c.content(ctx, m.Envelope, m.Message); !isLost(err) {
+			return r, err
+		}
+		c.close() // it may have tired of waiting for a slow client
 	}
 	if r, err := c.begin(ctx, &f.Config, client, m.Envelope); err != nil || r.decides() {
 		return r, err

@@ -13,6 +13,8 @@ import (
 	"time"
 )
 
+var errHungUp = errors.New("it closed the connection")
+
 // A packet is a command, a reply or a change.
 type packet struct {
 	code byte
@@ -140,9 +142,15 @@ func (l *link) read(maxBody int64) (packet, error) {
 
 func hungUp(err error) error {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		return errors.New("it closed the connection")
+		return errHungUp
 	}
 	return err
+}
+
+// isLost reports whether the connection broke, as opposed to the milter being slow or wrong.
+func isLost(err error) bool {
+	failure, ok := errors.AsType[*net.OpError](err)
+	return errors.Is(err, errHungUp) || ok && !failure.Timeout()
 }
 
 // step sends a command after its macros, and returns the reply. The macros go even if
@@ -186,7 +194,7 @@ func (l *link) readChanges() (reply, error) {
 		case permissionFor(p.code) == 0:
 			r, err := parseReply(commandEnd, p)
 			if r.changes = changes; replaced {
-				r.changes = append(changes, packet{changeBody, body})
+				r.changes = append(r.changes, packet{changeBody, body})
 			}
 			return r, err
 		case p.code == changeBody:
