@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"reflect"
 	"regexp"
+	"sort"
 	"strings"
 	"time"
 
@@ -24,8 +25,16 @@ import (
 // friendlier types for durations and sizes, and is then copied over.
 func decodeTOML(text []byte, target any) error {
 	value := reflect.ValueOf(target).Elem()
-	standIn := reflect.New(standInStruct(value.Type()))
-	err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(standIn.Interface())
+	shape := standInStruct(value.Type())
+	decode := func(text []byte) (reflect.Value, error) {
+		standIn := reflect.New(shape)
+		return standIn.Elem(), toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(standIn.Interface())
+	}
+	standIn, err := decode(text)
+	if err == nil {
+		copyOver(value, standIn)
+		return nil
+	}
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
 		return fmt.Errorf("line %d: unknown key %q", line, strings.Join(unknown.Errors[0].Key(), "."))
@@ -34,10 +43,13 @@ func decodeTOML(text []byte, target any) error {
 		line, _ := wrong.Position()
 		return fmt.Errorf("line %d: %s", line, explain(wrong))
 	}
-	if err == nil {
-		copyOver(value, standIn.Elem())
-	}
-	return err
+	// The decoder does not say where a number was refused, so find the shortest text that fails alike.
+	lines := bytes.SplitAfter(text, []byte("\n"))
+	line := sort.Search(len(lines), func(n int) bool {
+		_, again := decode(bytes.Join(lines[:n], nil))
+		return again != nil && again.Error() == err.Error()
+	})
+	return fmt.Errorf("line %d: %w", line, err)
 }
 
 // explain leaves out the decoder's account of the stand-in type.

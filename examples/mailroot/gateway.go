@@ -84,7 +84,10 @@ func (g *gateway) newPipeline() (_ *agent.Pipeline, err error) {
 	settings.Quarantine = envelope.TransportFunc(func(ctx context.Context, env *envelope.Envelope, msg *envelope.Message) error {
 		return g.queue.Quarantine().Send(ctx, env, msg)
 	})
-	if len(settings.Tracing.Senders) > 0 {
+	if senders := settings.Tracing.Senders; len(senders) > 0 {
+		if i := slices.Index(senders, queue.NullSender); i >= 0 {
+			senders[i] = ""
+		}
 		settings.Tracing.Dir = g.cfg.dir(settings.Tracing.Dir, "snapshots")
 	}
 	if entries := g.cfg.Pipeline.Directory; len(entries) > 0 {
