@@ -4,6 +4,8 @@ import (
 	"iter"
 	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 )
 
 // A ListEntry is one member of an address list.
@@ -76,7 +78,13 @@ func (p *listParser) readEntry(tokens []token) (_ []token, separator byte) {
 	for {
 		t := p.lexer.next()
 		switch t.kind {
-		case tokenEnd, ';':
+		case tokenEnd:
+			return tokens, t.kind
+		case ';':
+			if previous == ':' && indexKind(tokens, '@') < 0 && strings.HasPrefix(p.lexer.text[t.end:], ">") {
+				p.lexer.pos++ // an empty group as Outlook Express writes it: <Undisclosed-Recipient:;>
+				return tokens[:0], t.kind
+			}
 			return tokens, t.kind
 		case ',':
 			if !inRoute {
@@ -105,7 +113,7 @@ func (p *listParser) readEntry(tokens []token) (_ []token, separator byte) {
 func (p *listParser) add(entries []ListEntry, tokens []token, separator byte) []ListEntry {
 	surnames := p.surnames
 	p.surnames = 0
-	if len(tokens) == 0 {
+	if len(tokens) == 0 || len(tokens) == 1 && trimUnseen(p.text(tokens[0])) == "" {
 		return entries
 	}
 	name, spec := p.splitName(tokens)
@@ -119,13 +127,30 @@ func (p *listParser) add(entries []ListEntry, tokens []token, separator byte) []
 	if len(name) > 0 && name[0].kind == tokenAtom {
 		entries = entries[:len(entries)-surnames]
 	}
-	for _, t := range name {
-		// This may be no name, but recipients that a stray quote has captured.
-		if t.kind == tokenQuoted && strings.Contains(p.text(t), "@") && p.hasStrayQuote() {
+	for i, t := range name {
+		// This may be no name, but recipients that stray quotes have captured.
+		if t.kind == tokenQuoted && strings.Contains(p.text(t), "@") && (touchesWord(name, i) || p.hasStrayQuote()) {
 			entries = append(entries, ListEntry{Start: t.start, End: t.end})
 		}
 	}
 	return append(entries, ListEntry{address, spec[0].start, spec[len(spec)-1].end})
+}
+
+// touchesWord reports whether no space parts a token from a word beside it. Two
+// stray quotes pair up, but leave that mark.
+func touchesWord(tokens []token, i int) bool {
+	return i > 0 && tokens[i-1].end == tokens[i].start || i+1 < len(tokens) && tokens[i].end == tokens[i+1].start
+}
+
+// trimUnseen trims the no-break spaces and direction marks that come along when
+// an address is copied from a page or a spreadsheet.
+func trimUnseen(s string) string {
+	s = strings.TrimFunc(s, func(r rune) bool { return unicode.IsSpace(r) || r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r) })
+	if !utf8.ValidString(s) {
+		const noBreakSpace = "\xa0" // in the ISO 8859 and Windows charsets
+		s = strings.TrimSuffix(strings.TrimPrefix(s, noBreakSpace), noBreakSpace)
+	}
+	return s
 }
 
 func (p *listParser) text(t token) string { return p.lexer.text[t.start:t.end] }
@@ -157,6 +182,9 @@ func (p *listParser) addrSpec(tokens []token) Address {
 	}
 	spelled := p.lexer.text[tokens[0].start:tokens[len(tokens)-1].end]
 	if address, err := parseAddress(spelled); err == nil {
+		return address
+	}
+	if address, err := parseAddress(trimUnseen(spelled)); err == nil {
 		return address
 	}
 	// The obsolete syntax allows comments and space round each dot, and quotes round each word.
