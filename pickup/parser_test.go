@@ -152,6 +152,9 @@ func TestParseBadmail(t *testing.T) {
 		{"header past the hard limit", annToBen + "X-Long: " + strings.Repeat("x", 4<<20) + "\n\n", "552 5.3.4 The header", false},
 		{"empty", "", "empty", true},
 		{"blank", "\ufeff\n \n", "empty", true},
+		{"Bcc folded over a line of spaces", annToBen + "Bcc: c@b.example,\n \n d@b.example\nHello there\n", "line 6: 554 5.6.0", false},
+		{"Bcc cut short below a line of spaces", annToBen + "Bcc: c@b.example,\n \n d@b.exam", "ends inside its header", true},
+		{"Bcc below spaces and a broken fold", annToBen + " \nNote: a\nb c\nBcc: d@b.example\n\nHello\n", "line 5: 554 5.6.0", false},
 		{"no separator", annToBen, "ends inside its header", true},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -270,6 +273,16 @@ func TestParseWarnsOfDotsOnce(t *testing.T) {
 		mailtest.Must(t, err)
 		if strings.Count(log.String(), "UnstuffDots") != c.warnings {
 			t.Errorf("after %q the log has %q", c.body, &log)
+		}
+	}
+}
+
+func TestCredentialsAreRemovedWhereverTheyStand(t *testing.T) {
+	const secret, marker = "X-AuthLogin: secret\nx-authpassword: secret\n", "X-EndOfInjectedXHeaders: 1\n"
+	for _, header := range []string{secret + annToBen, annToBen + secret, marker + secret + annToBen, "X-Mailroot-Format: 1\n" + marker + annToBen + secret} {
+		_, msg, err := pickup.Parse(strings.NewReader(header + "\nHello\n"))
+		if err != nil || strings.Contains(msg.Header.String(), "secret") {
+			t.Errorf("%q gave %v, %v", header, msg, err)
 		}
 	}
 }

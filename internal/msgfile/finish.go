@@ -19,7 +19,9 @@ func (f *File) Finish(from, by string) (*envelope.Envelope, *envelope.Message, e
 		return nil, nil, badSetting("NewID", id, "fit for a Message-Id: ASCII without spaces or punctuation such as < > or @")
 	}
 	f.Envelope.ID = cmp.Or(f.Envelope.ID, id)
-	f.Remove(func(field envelope.Field) bool { return field.Is("Bcc") || field.Is("Resent-Bcc") })
+	f.Remove(func(field envelope.Field) bool {
+		return field.Is("Bcc") || field.Is("Resent-Bcc") || !f.Verbatim && isCredential(field)
+	})
 	if !f.Verbatim && !f.Has("From") {
 		f.Set("From", cmp.Or(string(f.Envelope.Sender), "MAILER-DAEMON@"+f.DefaultDomain))
 	}

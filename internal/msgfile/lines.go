@@ -61,12 +61,16 @@ func (f *File) sortFields() error {
 			f.Lines, marked = append(f.Lines, Line{field, number}), field.Is(XEnd)
 		case field.Is(XReceiver):
 			f.Strays = append(f.Strays, Line{field, number})
-		case !field.Is("X-AuthLogin") && !field.Is("X-AuthPassword") && !field.Is(XFormat) && !field.Is(XEnvelope):
+		case !field.Is(XFormat) && !field.Is(XEnvelope):
 			f.Fields = append(f.Fields, field)
 		}
 		number += strings.Count(field.Raw(), "\n")
 	}
 	return f.checkFormat()
+}
+
+func isCredential(field envelope.Field) bool {
+	return field.Is("X-AuthLogin") || field.Is("X-AuthPassword")
 }
 
 func (f *File) checkFormat() error {
