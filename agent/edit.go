@@ -8,6 +8,7 @@ import (
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/charset"
 	"github.com/mailroot/mailroot/internal/mimepart"
+	"github.com/mailroot/mailroot/internal/plaintext"
 )
 
 const (
@@ -98,7 +99,7 @@ func (p *Part) SetText(text string) error {
 				return err
 			}
 		}
-		content, err := mimepart.RepairLineEnds(envelope.NewBody([]byte(strings.ToValidUTF8(text, "\uFFFD"))))
+		content, err := plaintext.RepairLineEnds(envelope.NewBody([]byte(strings.ToValidUTF8(text, "\uFFFD"))))
 		if err != nil {
 			return err
 		}

@@ -3,6 +3,7 @@ package downgrade
 import (
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/mimepart"
+	"github.com/mailroot/mailroot/internal/plaintext"
 )
 
 // A converter works on one message.
@@ -80,7 +81,7 @@ func (c *converter) repairLineEnds(root *mimepart.Part) (*envelope.Message, erro
 		}
 	}
 	text = append(text, mimepart.Range{Start: start, End: root.End})
-	return c.rewrite(root, text, bareLineEnd, mimepart.RepairLineEnds, "made line ends CRLF")
+	return c.rewrite(root, text, bareLineEnd, plaintext.RepairLineEnds, "made line ends CRLF")
 }
 
 // fitMargins handles preambles and epilogues. Readers do not show them and they

@@ -72,24 +72,6 @@ func (e Encoding) Encode(content envelope.Body) (envelope.Body, error) {
 	return content, nil
 }
 
-// RepairLineEnds returns text with each bare CR, bare LF and CR CR LF as CRLF. It
-// reads as [Encoding.Encode] does.
-func RepairLineEnds(text envelope.Body) (envelope.Body, error) {
-	return recode(text, func(out, chunk []byte, _ int, last bool) ([]byte, int, int) {
-		i := 0
-		for ; i < len(chunk) && (last || i < len(chunk)-2); i++ {
-			switch rest := chunk[i:]; {
-			case bytes.HasPrefix(rest, []byte("\r\n")), bytes.HasPrefix(rest, []byte("\r\r\n")):
-			case rest[0] == '\r', rest[0] == '\n':
-				out = append(out, "\r\n"...)
-			default:
-				out = append(out, rest[0])
-			}
-		}
-		return out, i, 0
-	})
-}
-
 func encodeBase64(out, chunk []byte, _ int, last bool) ([]byte, int, int) {
 	const perLine = encodedLineLength / 4 * 3
 	used := 0

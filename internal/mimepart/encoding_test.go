@@ -46,13 +46,6 @@ func TestText(t *testing.T) {
 	}
 }
 
-func TestRepairLineEnds(t *testing.T) {
-	body, err := RepairLineEnds(bodyOf(strings.Repeat("a\nb\rc\r\r\nd\r\n", chunkSize) + "\r"))
-	if err != nil || readAll(t, body.Open()) != crlf(strings.Repeat("a\nb\nc\nd\n", chunkSize)+"\n") {
-		t.Errorf("wrong result, error %v", err)
-	}
-}
-
 // FuzzEncode decodes with the standard library as well, across several chunks.
 func FuzzEncode(f *testing.F) {
 	for _, seed := range []string{"", "a", "--b \r\n", "é=\x00\r\r\n\n\t", strings.Repeat("-", 77) + " "} {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"sort"
 
+	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/mimepart"
 )
 
@@ -60,6 +61,12 @@ type Repair struct {
 
 // Apply returns t repaired. It reads t once, and again whenever the result is read.
 func (r Repair) Apply(t Text) (Text, error) { return t.convert(r.appendBlock) }
+
+// RepairLineEnds applies the zero [Repair] to a body.
+func RepairLineEnds(body envelope.Body) (envelope.Body, error) {
+	text, err := Repair{}.Apply(Of(body))
+	return text.Body, err
+}
 
 func (r Repair) appendBlock(out []byte, w window) []byte {
 	inWindow := func(offset int64) int { return int(min(max(offset-w.offset, 0), int64(len(w.data)))) }
