@@ -43,8 +43,15 @@ func (s *session) poll(ctx context.Context) error {
 
 // scan looks only at files that are new to it.
 func (s *session) scan(ctx context.Context) error {
-	return s.dir.List(func(name string) bool {
+	drafts := s.drafts
+	s.drafts = map[string]writerState{} // so that those that are gone are forgotten
+	err := s.dir.List(func(name string) bool {
+		writer, isDraft := drafts[name]
+		if isDraft {
+			s.drafts[name] = writer
+		}
 		switch {
+		case writer == writerCreating:
 		case !s.scanned && isNote(name):
 			s.sweepNote(name)
 		case s.takes(name) && s.known[name] == nil:
@@ -57,6 +64,10 @@ func (s *session) scan(ctx context.Context) error {
 		}
 		return ctx.Err() == nil
 	})
+	if err != nil {
+		s.drafts = drafts
+	}
+	return err
 }
 
 func (s *session) noticeAll(events []dirnotify.Event) {
@@ -68,10 +79,33 @@ func (s *session) noticeAll(events []dirnotify.Event) {
 		case !s.takes(event.Name):
 		case !isClaim(event.Name):
 			s.notice(event, now)
+		case s.noticeDraft(event):
 		case event.Op != dirnotify.MovedIn && s.known[event.Name] != nil:
 			s.notice(event, now) // a claim that its writer came back to, rather than our own rename
 		}
 	}
+}
+
+// noticeDraft reports whether the event is about a .tmp file that was made in place.
+// A claim comes by a rename, so this is a writer's draft, and unfinished however long
+// it rests. With AnyName it may be the final name.
+func (s *session) noticeDraft(event dirnotify.Event) bool {
+	_, isDraft := s.drafts[event.Name]
+	switch {
+	case s.AnyName:
+		return false
+	case event.Op == dirnotify.MovedIn:
+		delete(s.drafts, event.Name)
+		return false
+	case event.Op == dirnotify.Created:
+		s.drafts[event.Name] = writerCreated // or linked, as a claim is on some file systems
+	case isDraft && event.Op == dirnotify.Written:
+		s.drafts[event.Name] = writerCreating
+		if c := s.known[event.Name]; c != nil && c.stray {
+			s.drop(c) // a scan saw it first
+		}
+	}
+	return s.drafts[event.Name] == writerCreating
 }
 
 func (s *session) notice(event dirnotify.Event, now time.Time) {
@@ -100,6 +134,7 @@ func (s *session) distrustNotices(now time.Time) {
 	for _, c := range s.known {
 		c.writer = writerUnseen
 	}
+	clear(s.drafts)
 	s.nextCheck, s.nextScan = now, now
 }
 

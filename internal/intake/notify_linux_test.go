@@ -154,3 +154,23 @@ func TestWaitingFilesHoldNoDescriptors(t *testing.T) {
 		}
 	})
 }
+
+func TestDraftNamedLikeAClaimIsLeftToItsWriter(t *testing.T) {
+	r := newRig(t)
+	r.PollInterval, r.SettleTime = 20*time.Millisecond, 0
+	r.put("first.eml", mail("first@example.net"))
+	r.run()
+	r.await(1)
+	r.put("draft.tmp", mail("mary@example.net"))
+	r.moveIn("seen.eml", mail("seen@example.net")) // notifications come in order
+	r.await(1)
+	for i := range 2 { // each waits as long as the draft would have
+		r.moveIn(strconv.Itoa(i)+".tmp", mail("orphan@example.net"))
+		r.await(1)
+	}
+	r.append("draft.tmp", "second half\r\n")
+	mailtest.Must(t, os.Rename(r.path("draft.tmp"), r.path("draft.eml")))
+	r.await(1)
+	r.wantGot("first@example.net", "seen@example.net", "orphan@example.net", "orphan@example.net", "mary@example.net")
+	want(t, "the body", r.body(4), "hello\r\nsecond half\r\n")
+}

@@ -24,6 +24,8 @@ type session struct {
 	waiting line // by when to look again
 	ready   line // oldest first
 
+	drafts map[string]writerState // see noticeDraft
+
 	scanned             bool // once at least
 	nextCheck, nextScan time.Time
 	scanObstacle        string
@@ -42,7 +44,7 @@ func (w *watcher) newSession(dir *claim.Dir, draining bool) *session {
 	s := &session{
 		watcher: w, dir: dir, draining: draining, began: time.Now(), syncer: startSyncer(dir, w.Logger),
 		known: map[string]*candidate{}, attempted: map[uint64]bool{}, behind: map[uint64][]*candidate{},
-		jobs: make(chan *attempt), results: make(chan *attempt, min(w.Concurrency, 1024)),
+		drafts: map[string]writerState{}, jobs: make(chan *attempt), results: make(chan *attempt, min(w.Concurrency, 1024)),
 	}
 	if !draining && !w.PollOnly {
 		// Before the first scan, so that no file can arrive between the two.
