@@ -2,10 +2,12 @@ package admin
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -41,6 +43,7 @@ func openTab(r *rig) *tab {
 	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
 	t.Cleanup(cancel)
 	process := launcher.New().Context(ctx).Bin(chromium).Leakless(false).NoSandbox(os.Geteuid() == 0).
+		UserDataDir(filepath.Join(os.TempDir(), "mailroot-chromium-"+rand.Text())). // Cleanup removes it
 		Set("disable-gpu").Set("disable-quic").Set("disable-component-update").
 		Set("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
 	control, err := process.Launch()
