@@ -25,11 +25,7 @@ type adminConfig struct {
 }
 
 func (g *gateway) adminHandler(authorize admin.Authorizer) (*admin.Handler, error) {
-	settings := admin.Config{Queue: g.queue, Pipeline: g.pipeline, Authorize: authorize, SpoolDir: g.cfg.queueDir(), Logger: g.logger}
-	if g.tracking != nil {
-		settings.History = g.tracking.History
-	}
-	return admin.New(settings)
+	return admin.New(admin.Config{Queue: g.queue, Pipeline: g.pipeline, History: g.history, Authorize: authorize, SpoolDir: g.cfg.exportsDir(), Logger: g.logger})
 }
 
 // adminServer returns the task that serves the viewer, or none if it is not asked for.
@@ -106,7 +102,9 @@ func (g *gateway) serveHTTP(l net.Listener, handler http.Handler) task {
 		if server.Shutdown(grace) != nil {
 			_ = server.Close() // a client that is cut off can ask again
 		}
-		<-failed
+		if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+			return err
+		}
 		return nil
 	}
 }

@@ -207,7 +207,7 @@ func BenchmarkBacklog(tb *testing.B) {
 
 func BenchmarkLargeMessage(tb *testing.B) {
 	b := newBench(tb)
-	var peak int64
+	var peak float64
 	for b.Loop() {
 		// Written in pieces, as a child's peak starts at its parent's size.
 		root, sink := b.backlog(1, mail("mary@example.net", "")), postfixtest.StartSink(b, 0)
@@ -221,7 +221,7 @@ func BenchmarkLargeMessage(tb *testing.B) {
 		if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "1 delivered") {
 			b.Fatalf("%v: %s", err, out)
 		}
-		peak = max(peak, int64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss))
+		peak = max(peak, float64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss))
 	}
-	b.ReportMetric(float64(peak)/1024, "resident-MiB")
+	b.ReportMetric(peak/1024, "resident-MiB")
 }

@@ -64,22 +64,28 @@ func (f *clientFlags) connect(ctx context.Context, use func(*client) error) erro
 	if live != nil {
 		return use(live)
 	}
-	return f.standIn(ctx, c, use)
+	return f.standIn(ctx, c, (*gateway).openStopped, use)
 }
 
-// standIn opens a stopped gateway's queue, without moving any mail, and serves
-// it on a private socket for the length of use.
-func (f *clientFlags) standIn(ctx context.Context, c *config, use func(*client) error) (err error) {
-	if err := checkQueueDir(c); err != nil {
+// openStopped opens the queue of a gateway that is not running.
+func (g *gateway) openStopped() error {
+	if err := checkQueueDir(g.cfg); err != nil {
 		return err
 	}
+	g.inspecting = true
+	err := g.open()
+	if errors.Is(err, queue.ErrInUse) {
+		return fmt.Errorf("%w, which has no control socket (is it run --once?); try again when it has ended", err)
+	}
+	return err
+}
+
+// standIn serves what open opens on a private socket, for the length of use. No mail moves.
+func (f *clientFlags) standIn(ctx context.Context, c *config, open func(*gateway) error, use func(*client) error) (err error) {
 	c.LogLevel = max(c.LogLevel, slog.LevelWarn)
 	g := newGateway(c)
-	g.inspecting = true
 	defer func() { err = errors.Join(err, g.close()) }()
-	if err := g.open(); errors.Is(err, queue.ErrInUse) {
-		return fmt.Errorf("%w, which has no control socket (is it run --once?); try again when it has ended", err)
-	} else if err != nil {
+	if err := open(g); err != nil {
 		return err
 	}
 	private, err := os.MkdirTemp("", "mailroot")

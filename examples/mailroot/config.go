@@ -171,6 +171,9 @@ func (c *config) dir(path, byDefault string) string {
 
 func (c *config) queueDir() string { return c.dir(c.Queue.Dir, "queue") }
 
+// exportsDir holds the files of an export while they are being sent.
+func (c *config) exportsDir() string { return filepath.Join(c.queueDir(), "exports") }
+
 func (c *config) reporter() dsn.Reporter {
 	return dsn.Reporter{Hostname: c.Hostname, From: c.Postmaster, MaxOriginalSize: c.Queue.MaxOriginalSize}
 }

@@ -149,7 +149,7 @@ func snakeCase(name string) string {
 }
 
 func copyOver(to, from reflect.Value) {
-	if s, ok := from.Interface().(setting); ok && from.Kind() != reflect.Pointer {
+	if s, ok := reflect.TypeAssert[setting](from); ok && from.Kind() != reflect.Pointer {
 		from = reflect.ValueOf(s.value())
 	}
 	switch {

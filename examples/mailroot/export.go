@@ -3,6 +3,7 @@ package main
 import (
 	"archive/zip"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -41,7 +42,7 @@ func (cmd *exportCommand) Run(ctx context.Context, q *queueCommand) error {
 		result.Changed, _ = strconv.Atoi(answer.Header.Get("Mailroot-Exported"))
 		result.Skipped, _ = strconv.Atoi(answer.Header.Get("Mailroot-Skipped"))
 		if q.JSON {
-			return printJSON(result)
+			return json.NewEncoder(os.Stdout).Encode(result)
 		}
 		showResult("export", result)
 		return nil

@@ -8,13 +8,13 @@ import (
 	"log/slog"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/pickup"
 	"github.com/mailroot/mailroot/queue"
 	"github.com/mailroot/mailroot/queue/postgres"
-	"github.com/mailroot/mailroot/queue/tracking"
 )
 
 // A gateway is the library's parts, joined as a configuration says.
@@ -23,7 +23,8 @@ type gateway struct {
 	logger   *slog.Logger
 	pipeline *agent.Pipeline
 	queue    *queue.Queue
-	tracking *tracking.Log // nil if it is switched off
+	// history searches the tracking log. It is nil if that is switched off.
+	history func(ctx context.Context, text string, since, until time.Time, limit int) ([]envelope.Event, error)
 	// inspecting means that no mail will move, so the hops need no transports or secrets.
 	inspecting bool
 	// observers get every event. None is added once mail flows.
@@ -75,7 +76,8 @@ func (g *gateway) open() (err error) {
 		return err
 	}
 	g.closers = append(g.closers, g.queue)
-	return nil
+	// What an export that was killed left behind may be as large as the queue.
+	return errors.Join(os.RemoveAll(g.cfg.exportsDir()), os.MkdirAll(g.cfg.exportsDir(), 0o700))
 }
 
 func (g *gateway) newPipeline() (_ *agent.Pipeline, err error) {

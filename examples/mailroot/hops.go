@@ -93,7 +93,7 @@ func (g *gateway) hops() (map[string]queue.Hop, error) {
 
 func (g *gateway) transport(hop *hopConfig) (envelope.Transport, error) {
 	if g.inspecting {
-		return envelope.TransportFunc(func(context.Context, *envelope.Envelope, *envelope.Message) error { return envelope.ErrUnavailable }), nil
+		return envelope.TransportFunc(sendNothing), nil
 	}
 	transport, err := g.destination(hop)
 	if err != nil || hop.DKIM == nil {
@@ -103,6 +103,10 @@ func (g *gateway) transport(hop *hopConfig) (envelope.Transport, error) {
 		return nil, fmt.Errorf("dkim: %w", err)
 	}
 	return transport, nil
+}
+
+func sendNothing(context.Context, *envelope.Envelope, *envelope.Message) error {
+	return envelope.ErrUnavailable
 }
 
 func (g *gateway) destination(hop *hopConfig) (envelope.Transport, error) {

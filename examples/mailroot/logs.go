@@ -21,12 +21,13 @@ func (g *gateway) logSettings() tracking.Config {
 	return settings
 }
 
-func (g *gateway) openTracking() (err error) {
+func (g *gateway) openTracking() error {
 	if !isOn(g.cfg.Logs.Tracking) {
 		return nil
 	}
-	if g.tracking, err = tracking.Open(g.cfg.logsDir(), g.logSettings()); err == nil {
-		g.observers, g.closers = append(g.observers, g.tracking.Record), append(g.closers, g.tracking)
+	log, err := tracking.Open(g.cfg.logsDir(), g.logSettings())
+	if err == nil {
+		g.history, g.observers, g.closers = log.History, append(g.observers, log.Record), append(g.closers, log)
 	}
 	return err
 }

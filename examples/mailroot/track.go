@@ -7,7 +7,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/mailroot/mailroot/queue/admin"
+	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/queue"
 	"github.com/mailroot/mailroot/queue/tracking"
 )
 
@@ -23,35 +24,32 @@ func (cmd *trackCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	q := tracking.Query{Text: cmd.Text, Limit: cmd.Limit}
+	params := request{"text": {cmd.Text}, "limit": {strconv.Itoa(cmd.Limit)}}
 	if cmd.NewerThan.Duration > 0 {
-		q.Since = time.Now().Add(-cmd.NewerThan.Duration)
+		params.Set("since", time.Now().Add(-cmd.NewerThan.Duration).Format(time.RFC3339))
 	}
-	history, err := cmd.search(ctx, c, q)
-	if err == nil && len(history.Items) == 0 {
-		return errors.New("the tracking log has no such message")
+	search := func(c *client) error {
+		history, err := call(c, http.MethodGet, "history", params, showHistory)
+		if err == nil && len(history.Items) == 0 {
+			return errors.New("the tracking log has no such message")
+		}
+		return err
 	}
-	return err
+	// A running gateway has its latest lines still in memory. Whoever may not use its socket may still read the files.
+	if live, _ := cmd.liveClient(ctx, c); live != nil {
+		return search(live)
+	}
+	return cmd.standIn(ctx, c, (*gateway).openLogsOnly, search)
 }
 
-// search asks a running gateway, which has its latest lines still in memory, and
-// otherwise reads the files.
-func (cmd *trackCommand) search(ctx context.Context, c *config, q tracking.Query) (admin.List[admin.Event], error) {
-	if live, _ := cmd.liveClient(ctx, c); live != nil { // whoever may not use the socket may still read the files
-		params := request{"text": {q.Text}, "limit": {strconv.Itoa(q.Limit)}, "since": {q.Since.Format(time.RFC3339)}}
-		return call(live, http.MethodGet, "history", params, showHistory)
+// openLogsOnly reads the log's files, with an empty queue in place of the real
+// one, which may be locked or out of reach.
+func (g *gateway) openLogsOnly() (err error) {
+	g.history = func(ctx context.Context, text string, since, until time.Time, limit int) ([]envelope.Event, error) {
+		return tracking.Search(ctx, g.cfg.logsDir(), tracking.Query{Text: text, Since: since, Until: until, Limit: limit})
 	}
-	history := admin.List[admin.Event]{Items: []admin.Event{}}
-	events, err := tracking.Search(ctx, c.logsDir(), q)
-	if err != nil {
-		return history, err
+	if g.queue, err = queue.Open("", queue.Config{Store: queue.MemoryStore(), Transport: envelope.TransportFunc(sendNothing)}); err == nil {
+		g.closers = append(g.closers, g.queue)
 	}
-	for _, e := range events {
-		history.Items = append(history.Items, admin.NewEvent(e))
-	}
-	if cmd.JSON {
-		return history, printJSON(history)
-	}
-	showHistory(history)
-	return history, nil
+	return err
 }
