@@ -13,10 +13,13 @@ var errStuck = errors.New("an earlier hook of this agent on this connection was 
 
 // A pendingVerdict is a Discard or Quarantine that came before the message did.
 type pendingVerdict struct {
-	stand     *stand
-	verdict   *verdict
-	recipient envelope.Address // empty for all
+	stand   *stand
+	verdict *verdict
+	// recipient is an index in the envelope, since the server may still change the address.
+	recipient int
 }
+
+const everyRecipient = -1
 
 // raise runs the hooks of a command's event, up to the first that refuses it.
 func (r *Receiver) raise(ctx context.Context, hook Hook, client Client, args arguments) error {
@@ -72,7 +75,7 @@ func (r *Receiver) command(ctx context.Context, stands []*stand, client Client, 
 	*r.envelope = *s.Envelope
 	for _, v := range pending {
 		if given != nil {
-			v.recipient = s.recipient.Address.Canonical()
+			v.recipient = len(r.envelope.Recipients)
 		}
 		r.pending = append(r.pending, v)
 	}
@@ -146,7 +149,7 @@ func (s *Session) command(ctx context.Context, stands []*stand, args arguments) 
 		if !accepts {
 			return nil, v.reply()
 		}
-		pending = append(pending, pendingVerdict{stand: j.stand, verdict: v})
+		pending = append(pending, pendingVerdict{stand: j.stand, verdict: v, recipient: everyRecipient})
 	}
 	return pending, nil
 }

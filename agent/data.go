@@ -15,7 +15,11 @@ func (r *Receiver) EndOfHeaders(ctx context.Context, header envelope.Header) err
 	if r.envelope == nil || len(r.envelope.Recipients) == 0 || r.header != nil {
 		return badSequence("EndOfHeaders needs Mail and a recipient first, and comes once")
 	}
-	r.header = &header
+	if r.p.loops(&header) { // the categorizer would report it to a sender who may be forged
+		r.abort()
+		return hopCountExceeded()
+	}
+	r.header, r.inData = &header, true
 	if len(r.lineup.stands[OnEndOfHeaders])+len(r.lineup.stands[OnEndOfData])+len(r.pending) == 0 && r.bypassBy == "" {
 		return nil
 	}
@@ -24,7 +28,7 @@ func (r *Receiver) EndOfHeaders(ctx context.Context, header envelope.Header) err
 	first.family.trace = r.p.tracer.start(first.family, "SmtpReceive")
 	r.applyPending(first)
 	err := r.raiseOnMail(ctx, OnEndOfHeaders)
-	if err == nil && r.job.refusal() != nil {
+	if err == nil && r.job.refusal() != nil && !slices.ContainsFunc(first.family.mails, needsBody) {
 		err = r.finish(ctx)
 	}
 	if err != nil {
@@ -32,6 +36,9 @@ func (r *Receiver) EndOfHeaders(ctx context.Context, header envelope.Header) err
 	}
 	return err
 }
+
+// needsBody reports whether m may still go somewhere, as an agent's copy of refused mail does.
+func needsBody(m *Mail) bool { return !m.ended() }
 
 // applyPending carries out the verdicts that were given on MAIL, RCPT and DATA.
 func (r *Receiver) applyPending(first *Mail) {
@@ -41,8 +48,8 @@ func (r *Receiver) applyPending(first *Mail) {
 			if m.ended() {
 				continue
 			}
-			if pending.recipient != "" {
-				m = m.split(func(i int) bool { return m.lines[i].address.Canonical() == pending.recipient })
+			if pending.recipient != everyRecipient {
+				m = m.split(func(i int) bool { return slices.Contains(m.lines[i].given, pending.recipient) })
 			}
 			if m != nil {
 				m.obey(pending.verdict)
@@ -106,8 +113,21 @@ func (s *Session) meetMail(ctx context.Context, f *family, stands []*stand) erro
 		if err := f.turn(ctx, stand, func(m *Mail) { m.Session, s.Envelope = s, m.Envelope }); err != nil {
 			return err
 		}
+		f.endIfRefused()
 	}
 	return nil
+}
+
+// endIfRefused ends the rejected forks once one reply can refuse them all.
+func (f *family) endIfRefused() {
+	if !slices.ContainsFunc(f.mails, func(m *Mail) bool { return len(m.holds) > 0 }) || f.job.refusal() == nil {
+		return
+	}
+	for _, m := range f.mails {
+		if failure := m.failure(); failure != nil {
+			m.end(*failure)
+		}
+	}
 }
 
 // finish sends what came of the message, and returns the reply.
@@ -116,9 +136,7 @@ func (r *Receiver) finish(ctx context.Context) error {
 		if r.bypassBy != "" {
 			m.Envelope.SetProperty(propertyBypass, r.bypassBy)
 		}
-		if m.ending == nil && m.holding != nil {
-			m.end(*m.holding)
-		}
+		m.holdNext()
 	}
 	recipients := len(r.job.families[0].envelope.Recipients)
 	d := dispatch{job: r.job, next: r.next, reports: r.next, waiting: true, verdicts: make([]*envelope.Status, recipients)}

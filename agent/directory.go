@@ -13,7 +13,8 @@ import (
 type Directory interface {
 	// Lookup returns the entry that has the address as its own or as an alias, or an
 	// error that wraps [ErrNotFound]. Any other error is an outage, and defers the
-	// mail. It is called from several goroutines at once, with the domain in lower case.
+	// mail. It is called from several goroutines at once, with the domain in lower case
+	// and, if it is international, spelled as in [Config.Domains].
 	Lookup(ctx context.Context, address envelope.Address) (Entry, error)
 }
 

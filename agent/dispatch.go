@@ -51,12 +51,13 @@ func (j *job) refusal() (status *envelope.Status) {
 	f := j.families[0]
 	failed := make([]bool, len(f.envelope.Recipients))
 	for _, m := range f.mails {
+		failure := m.failure()
 		for _, l := range m.lines {
-			if len(l.given) > 0 && (m.ending == nil || m.ending.fate != FateFail || l.unblamed) {
+			if len(l.given) > 0 && (failure == nil || l.unblamed) {
 				return nil
 			}
 			for _, i := range l.given {
-				failed[i], status = true, m.ending.status
+				failed[i], status = true, failure.status
 			}
 		}
 	}

@@ -48,3 +48,61 @@ func TestKnownCharsetTellsAGuessFromADecoding(t *testing.T) {
 		}
 	}
 }
+
+func TestEditsToAnotherForkAreChecked(t *testing.T) {
+	edit := func(change func(fork *agent.Mail)) *agent.Pipeline {
+		return newPipeline(t, agent.Config{}, onSubmitted("edit", func(m *agent.Mail) error {
+			m.Fork(local("b"), nil)
+			for fork := range m.Forks() {
+				if fork != m {
+					change(fork)
+				}
+			}
+			return nil
+		}))
+	}
+	results := process(t, edit(func(fork *agent.Mail) { fork.Envelope.Recipients = to("b", "copy").Recipients }), to("a", "b"))
+	equal(t, summary(results), "deliver a; deliver b copy")
+	equal(t, results[1].Envelope.Recipients[1].Notify, envelope.NotifyNever)
+	contains(t, deferred(t, edit(func(fork *agent.Mail) { fork.Message = nil }), to("a", "b")), "no message")
+}
+
+func TestForkByMakesOneForkForEachKey(t *testing.T) {
+	p := newPipeline(t, agent.Config{}, onSubmitted("fork", func(m *agent.Mail) error {
+		m.ForkBy(func(r envelope.Recipient) string { return r.Address.Local()[1:] }, func(fork *agent.Mail) error {
+			if fork.Envelope.Recipients[0].Address.Local() == "c2" {
+				return agent.Reject(550, "5.7.1", "No")
+			}
+			return nil
+		})
+		return nil
+	}))
+	equal(t, summary(process(t, p, to("a1", "b", "c2", "d1", "e"))), "deliver b e; deliver a1 d1; fail c2 5.7.1")
+}
+
+func BenchmarkACallForEachOfManyRecipients(b *testing.B) {
+	env := to()
+	for i := range 5000 {
+		env.Recipients = append(env.Recipients, to(fmt.Sprint("u", i)).Recipients...)
+	}
+	each := func(f func(*agent.Mail, address)) func(*agent.Mail) {
+		return func(m *agent.Mail) {
+			for _, r := range m.Envelope.Recipients {
+				f(m, r.Address)
+			}
+		}
+	}
+	for name, f := range map[string]func(*agent.Mail){
+		"SetRoutingOverride": each(func(m *agent.Mail, a address) { mailtest.Must(b, m.SetRoutingOverride(a, "example.org")) }),
+		"Fork":               each(func(m *agent.Mail, a address) { m.Fork(func(r envelope.Recipient) bool { return r.Address == a }, nil) }),
+		"ForkBy":             func(m *agent.Mail) { m.ForkBy(func(r envelope.Recipient) string { return string(r.Address) }, nil) },
+	} {
+		b.Run(name, func(b *testing.B) {
+			p := newPipeline(b, agent.Config{}, agent.New("many", agent.Hooks{OnResolvedMessage: hook(func(m *agent.Mail) error { f(m); return nil })}))
+			for b.Loop() {
+				_, err := p.Process(b.Context(), env, hello(b))
+				mailtest.Must(b, err)
+			}
+		})
+	}
+}

@@ -18,11 +18,12 @@ const (
 
 // These properties outlive a process in queues and exports, so their form is fixed.
 const (
-	propertyPrefix   = "mailroot."
-	propertyReleased = "mailroot.quarantine.released"
-	propertyProgress = "mailroot.progress"
-	propertyBypass   = "mailroot.bypass"
-	propertyRequire  = "mailroot.require."
+	propertyPrefix    = "mailroot."
+	propertyReleased  = "mailroot.quarantine.released"
+	propertyProgress  = "mailroot.progress"
+	propertyForwarded = "mailroot.forwarded"
+	propertyBypass    = "mailroot.bypass"
+	propertyRequire   = "mailroot.require."
 )
 
 // Release marks quarantined mail so that the verdict which held it does not hold it
@@ -33,7 +34,7 @@ func Release(env *envelope.Envelope) {
 	if !held {
 		return
 	}
-	mark := releaseMark(agent, env.Properties[PropertyQuarantineReason])
+	mark := fingerprint(agent, env.Properties[PropertyQuarantineReason])
 	env.SetProperty(propertyReleased, strings.TrimSpace(env.Properties[propertyReleased]+" "+mark))
 	delete(env.Properties, PropertyQuarantineAgent)
 	delete(env.Properties, PropertyQuarantineReason)
@@ -47,11 +48,12 @@ func Release(env *envelope.Envelope) {
 // has work left after the point at which it would return.
 func (m *Mail) Released(reason string) bool {
 	marks := m.Envelope.Properties[propertyReleased]
-	return marks != "" && strings.Contains(marks, releaseMark(m.family.job.stand.agent.name, storable(reason)))
+	return marks != "" && strings.Contains(marks, fingerprint(m.family.job.stand.agent.name, storable(reason)))
 }
 
-func releaseMark(agent, reason string) string {
-	sum := sha256.Sum256([]byte(agent + "\x00" + reason))
+// fingerprint stands for a pair of texts in a property, without showing them.
+func fingerprint(a, b string) string {
+	sum := sha256.Sum256([]byte(a + "\x00" + b))
 	return fmt.Sprintf("%x", sum[:16])
 }
 
@@ -66,6 +68,23 @@ func storable(reason string) string {
 type progress struct {
 	Done       []string                       `json:"done,omitempty"`
 	Recipients map[envelope.Address]savedLine `json:"recipients,omitempty"`
+	// Hops is the number of Received fields. With another, the message has come in anew.
+	Hops int `json:"hops,omitempty"`
+	// Holds are the later verdicts of its SMTP conversation, which nobody can ask for again.
+	Holds []savedHold `json:"holds,omitempty"`
+}
+
+type savedHold struct {
+	Agent  string `json:"agent"`
+	Reason string `json:"reason"`
+}
+
+// holdNext ends m with the first of the verdicts that wait for it, if there is one.
+func (m *Mail) holdNext() {
+	if m.ending == nil && len(m.holds) > 0 {
+		m.end(m.holds[0])
+		m.holds = m.holds[1:]
+	}
 }
 
 type savedLine struct {
@@ -82,7 +101,13 @@ func (s *stand) key() string { return s.hook.String() + " " + s.agent.name }
 
 // saveProgress records in m's properties how far it got.
 func (m *Mail) saveProgress() {
-	saved := progress{Done: slices.Clone(m.done), Recipients: map[envelope.Address]savedLine{}}
+	saved := progress{Done: slices.Clone(m.done), Recipients: map[envelope.Address]savedLine{}, Hops: hops(&m.Message.Header)}
+	for _, e := range m.holds {
+		hold := savedHold{e.agent, storable(e.reason)}
+		if (e.agent != m.ending.agent || e.reason != m.ending.reason) && !slices.Contains(saved.Holds, hold) {
+			saved.Holds = append(saved.Holds, hold)
+		}
+	}
 	for _, s := range m.family.passed[:m.ending.passed] {
 		// A view is not stored, so whoever made it has to make it again.
 		if s.hook.inCategorizer() && !slices.Contains(m.viewers, s) && !slices.Contains(m.done, s.key()) {
@@ -101,8 +126,8 @@ func (m *Mail) saveProgress() {
 			saved.Recipients[l.address] = entry
 		}
 	}
-	if len(saved.Done) > 0 || len(saved.Recipients) > 0 {
-		text, _ := json.Marshal(saved) // strings and booleans cannot fail
+	if len(saved.Done)+len(saved.Recipients)+len(saved.Holds) > 0 {
+		text, _ := json.Marshal(saved) // plain values cannot fail
 		m.Envelope.SetProperty(propertyProgress, string(text))
 	}
 }
@@ -118,11 +143,21 @@ func (m *Mail) resume() {
 	if text == "" || json.Unmarshal([]byte(text), &saved) != nil {
 		return
 	}
-	m.done = saved.Done
+	for _, hold := range saved.Holds {
+		m.holds = append(m.holds, ending{fate: FateQuarantine, status: heldStatus(), agent: hold.Agent, reason: hold.Reason})
+	}
+	m.holdNext()
+	// A replayed export may have been edited, or come from a gateway with other rules.
+	stayed := saved.Hops == hops(&m.Message.Header)
+	if stayed {
+		m.done = saved.Done
+	}
 	for i := range m.lines {
 		l := &m.lines[i]
 		entry := saved.Recipients[l.address]
-		l.resolved, l.override, m.Envelope.Recipients[i].Hop = entry.Resolved, entry.Override, entry.Hop
+		if stayed {
+			l.resolved, l.override, m.Envelope.Recipients[i].Hop = entry.Resolved, entry.Override, entry.Hop
+		}
 		if entry.How != "" {
 			l.Provenance = Provenance{How: entry.How, Given: entry.Given, Via: entry.Via, Agent: entry.Agent}
 		}

@@ -101,6 +101,9 @@ func (f *family) turn(ctx context.Context, s *stand, prepare func(*Mail)) error 
 		before := f.trace.before(m, s)
 		err := j.supervisor.call(ctx, s, func(ctx context.Context) error {
 			m.conclude(s.run(ctx, arguments{mail: m}))
+			if m.LastFork() {
+				f.reconcile()
+			}
 			return j.failure
 		})
 		if errors.Is(err, errAbandoned) {
@@ -113,6 +116,15 @@ func (f *family) turn(ctx context.Context, s *stand, prepare func(*Mail)) error 
 	}
 	f.passed = append(f.passed, s)
 	return nil
+}
+
+// reconcile checks every fork, since a hook can reach those that it was not called for.
+func (f *family) reconcile() {
+	if len(f.mails) > 1 {
+		for _, m := range f.mails {
+			_ = m.reconcile() // an error has failed the job
+		}
+	}
 }
 
 // note holds back an event until the job is over. If nobody listens, it does

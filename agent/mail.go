@@ -1,10 +1,8 @@
 package agent
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -37,7 +35,8 @@ type Mail struct {
 	viewers []*stand // those that set a view
 	done    []string // hooks that ran before the message was held
 	ending  *ending
-	holding *ending // a quarantine that waits for the end of the data
+	holds   []ending                 // verdicts that will each hold it, once the receive agents have seen it
+	places  map[envelope.Address]int // where each recipient last stood; may be out of date
 }
 
 // An ending is why a Mail went no further.
@@ -95,90 +94,30 @@ func (m *Mail) obey(v *verdict) {
 		j.note(envelope.EventDrop, envelope.StageAgent, m.Envelope, m.Message, func(e *envelope.Event) { e.Reason = v.reason })
 	case actionQuarantine:
 		e.fate = FateQuarantine
-		if !j.stand.hook.inCategorizer() {
-			// A released message cannot meet the later receive agents, so it meets them now.
-			if m.holding == nil {
-				m.holding = new(e)
-			}
-			return
-		}
+	}
+	if j.receiving && m.wouldBeHeld(e) {
+		// A released message cannot meet the later receive agents, so it meets them now.
+		m.holds = append(slices.Clip(m.holds), e)
+		return
 	}
 	m.end(e)
 }
 
-// Fork moves the recipients for which match is true to a copy of the message, and
-// calls edit, which may be nil, on that copy. What edit returns is the copy's verdict,
-// as if a hook had returned it. Both messages go on with the next agent.
-//
-// If no recipient matches, nothing happens. If all do, m is left with none, and ends.
-func (m *Mail) Fork(match func(envelope.Recipient) bool, edit func(fork *Mail) error) {
-	j := m.family.job
-	if m.reconcile() != nil {
-		return
-	}
-	fork := m.split(func(i int) bool { return match(m.Envelope.Recipients[i]) })
-	if fork == nil || j.fail(j.countCopy()) != nil {
-		return
-	}
-	if len(m.lines) > 0 {
-		j.note(envelope.EventFork, envelope.StageAgent, fork.Envelope, fork.Message, func(*envelope.Event) {})
-	}
-	if edit != nil {
-		fork.conclude(edit(fork))
-	}
+// wouldBeHeld reports whether e leads to quarantine once the message is accepted.
+func (m *Mail) wouldBeHeld(e ending) bool {
+	forgeable := m.Envelope.Origin.Anonymous() && !m.family.job.p.config.ReportAnonymous
+	return e.fate == FateQuarantine || e.fate == FateFail && e.agent != "" && forgeable
 }
 
-// split moves the recipients at the chosen indexes to a new fork, or returns nil if
-// there are none.
-func (m *Mail) split(chosen func(i int) bool) *Mail {
-	first := 0
-	for first < len(m.lines) && !chosen(first) {
-		first++
+// failure returns why m has failed, or will if the whole message is refused, or nil.
+func (m *Mail) failure() *ending {
+	if m.ending != nil && m.ending.fate == FateFail {
+		return m.ending
 	}
-	if first == len(m.lines) {
-		return nil
+	if i := slices.IndexFunc(m.holds, func(e ending) bool { return e.fate == FateFail }); i >= 0 && m.ending == nil {
+		return &m.holds[i]
 	}
-	// The old slice stays as it is, since the hook may be ranging over it.
-	stay := roster{make([]envelope.Recipient, 0, len(m.lines)-1), make([]line, 0, len(m.lines)-1)}
-	var leave roster
-	for i, r := range m.Envelope.Recipients {
-		if i == first || i > first && chosen(i) {
-			leave.add(r, m.lines[i])
-		} else {
-			stay.add(r, m.lines[i])
-		}
-	}
-	m.setRoster(stay)
-	return m.branch(leave)
-}
-
-// branch returns a new fork of m with the given recipients.
-func (m *Mail) branch(r roster) *Mail {
-	fork := *m
-	fork.Envelope, fork.lines = m.Envelope.WithRecipients(r.recipients...), r.lines
-	fork.Message, fork.viewers = m.Message.Clone(), slices.Clip(m.viewers)
-	m.family.mails = append(m.family.mails, &fork)
-	return &fork
-}
-
-// LastFork reports whether this is the agent's last call, on this event, for this
-// message and its forks. Every fork meets one agent before any meets the next, so an
-// agent can gather from each in its [State], and act once.
-func (m *Mail) LastFork() bool { return m == m.family.last }
-
-// Forks yields the forks of this message, m among them, that may still be delivered,
-// each with whether it is held: quarantined, or without a route. A hook may read and
-// change them as it does m, but its verdict is for m alone.
-func (m *Mail) Forks() iter.Seq2[*Mail, bool] {
-	return func(yield func(*Mail, bool) bool) {
-		for _, fork := range m.family.mails {
-			e := cmp.Or(fork.ending, fork.holding)
-			held := e != nil && (e.fate == FateQuarantine || e.fate == FateUnreachable)
-			if len(fork.lines) > 0 && (e == nil || held) && !yield(fork, held) {
-				return
-			}
-		}
-	}
+	return nil
 }
 
 // Submit sends a clone of a new message, which meets all four categorizer events.
@@ -221,8 +160,6 @@ func (m *Mail) Submit(env *envelope.Envelope, msg *envelope.Message) error {
 	j.note(envelope.EventReceive, envelope.StageAgent, env, msg, func(e *envelope.Event) { e.Reference = m.Envelope.ID })
 	return nil
 }
-
-func sameAddress(a, b envelope.Address) bool { return strings.EqualFold(string(a), string(b)) }
 
 // Original returns clones of the envelope and message as they were before any agent
 // of the categorizer, or in a receive event, before OnEndOfHeaders.

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/charset"
 )
 
 // A DomainKind says in what way a domain is accepted. It is empty for one that is not.
@@ -26,13 +28,20 @@ const (
 // An Organization answers questions on a pipeline's accepted domains and directory.
 // It is safe for concurrent use.
 type Organization struct {
-	domains   domainTable[DomainKind]
+	patterns  map[string]DomainKind
+	domains   domainTable[acceptedDomain]
 	directory Directory
 }
 
+type acceptedDomain struct {
+	kind     DomainKind
+	spelling string // as configured, in lower case and without a wildcard
+}
+
 func newOrganization(domains map[string]DomainKind, directory Directory) (Organization, error) {
-	o := Organization{directory: directory}
-	for pattern, kind := range domains {
+	o := Organization{patterns: maps.Clone(domains), directory: directory}
+	for _, pattern := range slices.Sorted(maps.Keys(domains)) {
+		kind := domains[pattern]
 		if kind != Authoritative && kind != InternalRelay && kind != ExternalRelay {
 			return o, fmt.Errorf("accepted domain %q: the kind %q is none of %s, %s and %s", pattern, kind, Authoritative, InternalRelay, ExternalRelay)
 		}
@@ -43,26 +52,47 @@ func newOrganization(domains map[string]DomainKind, directory Directory) (Organi
 		if err != nil {
 			return o, fmt.Errorf("accepted domain: %w", err)
 		}
-		if *slot != "" && *slot != kind {
-			return o, fmt.Errorf("accepted domain %q is given twice, as %s and %s", pattern, *slot, kind)
+		if slot.kind != "" && slot.kind != kind {
+			return o, fmt.Errorf("accepted domain %q is given twice, as %s and %s", pattern, slot.kind, kind)
 		}
-		*slot = kind
+		*slot = acceptedDomain{kind, lowerDomain(strings.TrimPrefix(pattern, "*."))}
 	}
 	return o, nil
 }
 
-// Domain returns the kind of an accepted domain, or "" for any other.
-func (o *Organization) Domain(domain string) DomainKind {
-	for kind := range o.domains.matches(domain) {
-		return kind
+// Domains returns a copy of [Config.Domains].
+func (o *Organization) Domains() map[string]DomainKind { return maps.Clone(o.patterns) }
+
+// Domain returns the kind of an accepted domain, or "" for any other. An international
+// domain may be in Unicode or in its xn-- form.
+func (o *Organization) Domain(domain string) DomainKind { return o.accepted(domain).kind }
+
+func (o *Organization) accepted(domain string) acceptedDomain {
+	for accepted := range o.domains.matches(domain) {
+		return accepted
 	}
-	return ""
+	return acceptedDomain{}
+}
+
+// respell gives an accepted domain the spelling of the configuration, which is the one
+// that the directory and the agents' lists will have.
+func (o *Organization) respell(address envelope.Address) envelope.Address {
+	written := writtenDomain(address)
+	spelling := o.accepted(written).spelling
+	if spelling == "" || charset.IsASCII(written) && charset.IsASCII(spelling) || strings.HasSuffix(written, spelling) {
+		return address
+	}
+	subdomain := strings.TrimSuffix(domainKey(written), domainKey(spelling))
+	if respelt, err := envelope.ParseAddress(address.Local() + "@" + subdomain + spelling); err == nil {
+		return respelt
+	}
+	return address
 }
 
 // IsInternal reports whether the address is in an [Authoritative] or [InternalRelay]
 // domain.
 func (o *Organization) IsInternal(address envelope.Address) bool {
-	kind := o.Domain(address.Domain())
+	kind := o.Domain(writtenDomain(address))
 	return kind == Authoritative || kind == InternalRelay
 }
 
@@ -82,7 +112,7 @@ func (o *Organization) Lookup(ctx context.Context, address envelope.Address) (en
 			entry, err = Entry{}, fmt.Errorf("the directory panicked on %q: %v", address, cause)
 		}
 	}()
-	if entry, err = o.directory.Lookup(ctx, address.Canonical()); err != nil {
+	if entry, err = o.directory.Lookup(ctx, o.respell(address).Canonical()); err != nil {
 		return Entry{}, err
 	}
 	if entry.Address == "" {
@@ -105,7 +135,7 @@ func (o *Organization) IsUnknown(ctx context.Context, address envelope.Address) 
 }
 
 func (o *Organization) knowsAll(address envelope.Address) bool {
-	return o.directory != nil && o.Domain(address.Domain()) == Authoritative
+	return o.directory != nil && o.Domain(writtenDomain(address)) == Authoritative
 }
 
 // IsMember reports whether the address is in the group, directly or through other
@@ -145,57 +175,4 @@ func (o *Organization) entry(ctx context.Context, address envelope.Address) (Ent
 		return Entry{Address: address}, nil
 	}
 	return entry, err
-}
-
-func fold(address envelope.Address) envelope.Address {
-	return envelope.Address(strings.ToLower(string(address)))
-}
-
-// A domainTable holds values under the patterns "example.com", "*.example.com" and "*".
-type domainTable[T any] struct {
-	exact, below map[string]*T // "*" is below[""]
-}
-
-func (t *domainTable[T]) empty() bool { return len(t.exact)+len(t.below) == 0 }
-
-// slot returns the place for a pattern's value.
-func (t *domainTable[T]) slot(pattern string) (*T, error) {
-	if t.exact == nil {
-		t.exact, t.below = map[string]*T{}, map[string]*T{}
-	}
-	table := t.exact
-	domain, wild := strings.CutPrefix(strings.ToLower(pattern), "*.")
-	if pattern == "*" {
-		domain, wild = "", true
-	} else if !validDomain(domain) {
-		return nil, fmt.Errorf(`%.300q is not of the form "example.com" or "*.example.com"`, pattern)
-	}
-	if wild {
-		table = t.below
-	}
-	if table[domain] == nil {
-		table[domain] = new(T)
-	}
-	return table[domain], nil
-}
-
-// matches yields the values whose patterns match, the most specific first.
-func (t *domainTable[T]) matches(domain string) iter.Seq[T] {
-	return func(yield func(T) bool) {
-		domain := strings.ToLower(domain)
-		if value := t.exact[domain]; value != nil && !yield(*value) {
-			return
-		}
-		for {
-			if value := t.below[domain]; value != nil && !yield(*value) || domain == "" {
-				return
-			}
-			_, domain, _ = strings.Cut(domain, ".")
-		}
-	}
-}
-
-func validDomain(domain string) bool {
-	address, err := envelope.ParseAddress("a@" + domain)
-	return err == nil && address.Local() == "a"
 }

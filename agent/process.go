@@ -42,7 +42,8 @@ type Result struct {
 // The error is always a *[Deferral], and means that nothing happened.
 //
 // A quarantined or unreachable Result can be given to Process again. It goes on from
-// where it stopped: hooks that had finished with it are not called a second time.
+// where it stopped: hooks that had finished with it are not called a second time,
+// unless it has gained a Received field since, as a replayed export has.
 func (p *Pipeline) Process(ctx context.Context, env *envelope.Envelope, msg *envelope.Message) ([]Result, error) {
 	l := p.lineup.Load()
 	if p.passesThrough(l, env, msg) {
@@ -64,7 +65,7 @@ func (p *Pipeline) Process(ctx context.Context, env *envelope.Envelope, msg *env
 // passesThrough reports whether there is nothing to do but apply the firewall.
 func (p *Pipeline) passesThrough(l *lineup, env *envelope.Envelope, msg *envelope.Message) bool {
 	return !l.categorizes && p.organization.directory == nil && p.routes == nil &&
-		len(env.Properties) == 0 && len(env.Recipients) > 0 && !p.loops(msg)
+		len(env.Properties) == 0 && len(env.Recipients) > 0 && !p.loops(&msg.Header)
 }
 
 func (p *Pipeline) passThrough(env *envelope.Envelope, msg *envelope.Message) Result {
@@ -82,14 +83,21 @@ func (p *Pipeline) applyFirewall(r Result) {
 	}
 }
 
-func (p *Pipeline) loops(msg *envelope.Message) bool {
-	hops := 0
-	for field := range msg.Header.Fields() {
+func (p *Pipeline) loops(header *envelope.Header) bool {
+	return exceeds(hops(header), p.config.MaxHops)
+}
+
+func hops(header *envelope.Header) (count int) {
+	for field := range header.Fields() {
 		if field.Is("Received") {
-			hops++
+			count++
 		}
 	}
-	return exceeds(hops, p.config.MaxHops)
+	return count
+}
+
+func hopCountExceeded() *envelope.Status {
+	return &envelope.Status{Code: 554, Enhanced: "5.4.6", Text: "Hop count exceeded, possible mail loop"}
 }
 
 // categorize returns a finished job, whose events are still to be flushed.
@@ -126,8 +134,8 @@ func (j *job) categorize(ctx context.Context) error {
 
 func (f *family) categorize(ctx context.Context) error {
 	j := f.job
-	if first := f.mails[0]; j.p.loops(first.Message) {
-		first.end(ending{fate: FateFail, status: &envelope.Status{Code: 554, Enhanced: "5.4.6", Text: "Hop count exceeded, possible mail loop"}})
+	if first := f.mails[0]; !first.ended() && j.p.loops(&first.Message.Header) {
+		first.end(ending{fate: FateFail, status: hopCountExceeded()})
 	}
 	if j.lineup.categorizes {
 		f.trace = j.p.tracer.start(f, "Routing")
@@ -201,7 +209,7 @@ func (j *job) outcomes(accepted bool) []outcome {
 func (m *Mail) stopped(accepted bool) outcome {
 	e := m.ending
 	r := Result{Fate: e.fate, Envelope: m.Envelope, Message: m.Message, Status: new(*e.status)}
-	if r.Fate == FateFail && e.agent != "" && accepted && m.Envelope.Origin.Anonymous() && !m.family.job.p.config.ReportAnonymous {
+	if accepted && m.wouldBeHeld(*e) {
 		r.Fate = FateQuarantine
 	}
 	switch r.Fate {

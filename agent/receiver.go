@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/mailroot/mailroot/envelope"
 )
@@ -34,6 +35,7 @@ type Receiver struct {
 type transaction struct {
 	envelope *envelope.Envelope // the server's own
 	pending  []pendingVerdict
+	inData   bool // the client may send the message, so the next reply is its last
 	header   *envelope.Header
 	job      *job // nil if agents have no part in the message
 }
@@ -111,13 +113,17 @@ func (c Client) stamp(o *envelope.Origin) {
 	o.Account, o.RelayRule = cmp.Or(o.Account, c.Account), cmp.Or(o.RelayRule, c.RelayRule)
 }
 
-// Rcpt raises OnRcptToCommand, whose hooks may rewrite the recipient. The server
+// Rcpt raises OnRcptToCommand, whose hooks may rewrite the recipient. An address in an
+// accepted international domain gets the spelling of [Config.Domains]. The server
 // should check for relaying before it, and for an unknown user after it
-// ([Organization.IsUnknown]), and then append the recipient to the envelope.
+// ([Organization.IsUnknown]), and append the recipient to the envelope before the next call.
 func (r *Receiver) Rcpt(ctx context.Context, recipient *envelope.Recipient) error {
 	if r.envelope == nil {
 		return badSequence("Rcpt needs Mail first")
 	}
+	// Verdicts on a recipient that the server did not add must not fall on this one.
+	r.pending = slices.DeleteFunc(r.pending, func(v pendingVerdict) bool { return v.recipient >= len(r.envelope.Recipients) })
+	recipient.Address = r.p.organization.respell(recipient.Address)
 	return r.raise(ctx, OnRcptToCommand, r.Client, arguments{recipient: recipient})
 }
 
@@ -126,7 +132,9 @@ func (r *Receiver) Data(ctx context.Context) error {
 	if r.envelope == nil || len(r.envelope.Recipients) == 0 {
 		return badSequence("Data needs Mail and a recipient first")
 	}
-	return r.raise(ctx, OnDataCommand, r.Client, arguments{})
+	err := r.raise(ctx, OnDataCommand, r.Client, arguments{})
+	r.inData = err == nil
+	return err
 }
 
 // Help raises OnHelpCommand.
@@ -142,14 +150,18 @@ func (r *Receiver) Noop(ctx context.Context) error {
 // Rset raises OnRsetCommand, and ends any message whatever the hooks say.
 func (r *Receiver) Rset(ctx context.Context) error {
 	err := r.raise(ctx, OnRsetCommand, r.Client, arguments{})
-	r.transaction = transaction{}
+	r.abort()
 	return err
 }
 
 // Reject raises OnReject. The server calls it for each 4xx or 5xx reply, those that
 // came from this Receiver included. The reply stands: an error only ever means that
-// the connection is to be closed after it, and wraps [ErrDisconnect].
+// the connection is to be closed after it, and wraps [ErrDisconnect]. After
+// [Receiver.Data] has succeeded, a refusal ends the message.
 func (r *Receiver) Reject(ctx context.Context, reply *envelope.Status) error {
+	if r.inData {
+		defer r.abort()
+	}
 	return r.notify(ctx, OnReject, arguments{reply: reply})
 }
 
@@ -157,6 +169,14 @@ func (r *Receiver) Reject(ctx context.Context, reply *envelope.Status) error {
 // last, on every connection for which it called Connect.
 func (r *Receiver) Disconnect(ctx context.Context) {
 	_ = r.notify(context.WithoutCancel(ctx), OnDisconnect, arguments{}) // it is closed already
+	r.abort()
+}
+
+// abort ends a message that will not reach the end of its data.
+func (r *Receiver) abort() {
+	if r.job != nil {
+		r.job.flush(false)
+	}
 	r.transaction = transaction{}
 }
 

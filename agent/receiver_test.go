@@ -305,3 +305,21 @@ func TestAnAbandonedHookSharesNothingWithTheSession(t *testing.T) {
 		})
 	}
 }
+
+func TestTheServersOwnRefusalOfTheDataEndsTheMessage(t *testing.T) {
+	var log eventLog
+	p := newPipeline(t, agent.Config{OnEvent: log.add}, agent.New("look", agent.Hooks{
+		OnEndOfHeaders: hook(func(m *agent.Mail) error { m.Record("stamp", "seen"); return nil }),
+		OnNoopCommand:  session(func(s *agent.Session) error { equal(t, s.Envelope, nil); return nil }),
+	}))
+	ctx, r := t.Context(), p.NewReceiver(stranger, nil)
+	mailtest.Must(t, errors.Join(r.Mail(ctx, to("a")), r.Reject(ctx, &envelope.Status{Code: 550}), r.Data(ctx),
+		r.EndOfHeaders(ctx, hello(t).Header), r.Reject(ctx, &envelope.Status{Code: 552}), r.Noop(ctx)))
+	equal(t, log.lines(), []string{"AGENTINFO look OnEndOfHeaders stamp a seen"})
+}
+
+func TestALoopIsRefusedWhileTheClientWaits(t *testing.T) {
+	ctx, r := t.Context(), newPipeline(t, agent.Config{MaxHops: 1}).NewReceiver(stranger, nil)
+	mailtest.Must(t, r.Mail(ctx, to("a")))
+	contains(t, r.EndOfHeaders(ctx, mailtest.Message(t, "Received: a\nReceived: b\n\n").Header), "554 5.4.6")
+}

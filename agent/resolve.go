@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/envelope/dsn"
@@ -20,6 +22,9 @@ type resolver struct {
 	found   roster
 	failed  map[envelope.Status]*roster
 	order   []envelope.Status
+	// forwarded has a fingerprint for each forward by a mailbox that keeps a copy. It is
+	// true if an earlier pass made it, as when the mailbox's own copy is resubmitted.
+	forwarded map[string]bool
 
 	// These are about one recipient at a time.
 	seen map[envelope.Address]bool
@@ -39,7 +44,7 @@ func (m *Mail) resolve(ctx context.Context) error {
 	if !slices.ContainsFunc(m.lines, func(l line) bool { return !l.resolved }) {
 		return nil
 	}
-	r := resolver{m: m, entries: map[envelope.Address]*Entry{}, failed: map[envelope.Status]*roster{}}
+	r := resolver{m: m, entries: map[envelope.Address]*Entry{}, failed: map[envelope.Status]*roster{}, forwarded: m.forwards()}
 	if err := r.replaceAliases(ctx); err != nil {
 		return directoryDown(err)
 	}
@@ -57,6 +62,9 @@ func (m *Mail) resolve(ctx context.Context) error {
 			!slices.ContainsFunc(found, func(r envelope.Recipient) bool { return r.Notify.Wants(envelope.NotifySuccess) }) {
 			expanded = append(expanded, dsn.Outcome{Recipient: recipient, Action: dsn.Expanded})
 		}
+	}
+	if len(r.forwarded) > 0 {
+		m.Envelope.SetProperty(propertyForwarded, strings.Join(slices.Sorted(maps.Keys(r.forwarded)), " "))
 	}
 	m.setRoster(r.found)
 	m.mergeDuplicates()
@@ -149,6 +157,8 @@ func (r *resolver) follow(ctx context.Context, entry *Entry, recipient envelope.
 	l.How, l.Via = Forwarded, entry.Address
 	if entry.isGroup() {
 		kind, targets, l.How = envelope.EventExpand, entry.Members, Expanded
+	} else if entry.KeepCopy {
+		targets = r.newForwards(entry)
 	}
 	if len(targets) == 0 {
 		return nil
@@ -172,6 +182,27 @@ func (r *resolver) follow(ctx context.Context, entry *Entry, recipient envelope.
 	}
 	r.path = r.path[:len(r.path)-1]
 	return nil
+}
+
+func (m *Mail) forwards() map[string]bool {
+	marks := map[string]bool{}
+	for mark := range strings.FieldsSeq(m.Envelope.Properties[propertyForwarded]) {
+		marks[mark] = false
+	}
+	for mark := range strings.FieldsSeq(m.family.envelope.Properties[propertyForwarded]) {
+		marks[mark] = true
+	}
+	return marks
+}
+
+// newForwards returns the targets to which the mailbox has not yet sent this message.
+func (r *resolver) newForwards(entry *Entry) (targets []envelope.Address) {
+	for _, target := range entry.ForwardTo {
+		if mark := fingerprint(string(entry.Address), string(target)); !r.forwarded[mark] {
+			r.forwarded[mark], targets = false, append(targets, target)
+		}
+	}
+	return targets
 }
 
 func withoutSuccess(n envelope.Notify) envelope.Notify {
@@ -235,14 +266,11 @@ func (r *resolver) note(kind envelope.EventKind, related envelope.Address, recip
 
 // forkForOwners gives the members of each group with an owner a fork from that owner.
 func (m *Mail) forkForOwners() {
-	for {
-		first := slices.IndexFunc(m.lines, func(l line) bool { return l.owner != "" })
-		if first < 0 {
-			return
-		}
-		owner := m.lines[first].owner
-		fork := m.split(func(i int) bool { return m.lines[i].owner == owner })
-		fork.Envelope.Sender, fork.Envelope.EnvID = owner, ""
+	if !slices.ContainsFunc(m.lines, func(l line) bool { return l.owner != "" }) {
+		return
+	}
+	for _, fork := range m.partition(func(i int) string { return string(m.lines[i].owner) }) {
+		fork.Envelope.Sender, fork.Envelope.EnvID = fork.lines[0].owner, ""
 		for i := range fork.lines {
 			fork.lines[i].owner = ""
 		}

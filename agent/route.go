@@ -60,16 +60,29 @@ func (m *Mail) SetRoutingOverride(recipient envelope.Address, domain string) err
 	if domain != "" && !validDomain(domain) {
 		return fmt.Errorf("routing override: %.300q is not a domain", domain)
 	}
-	if err := m.reconcile(); err != nil {
-		return err
-	}
-	recipient = recipient.Canonical()
-	i := slices.IndexFunc(m.lines, func(l line) bool { return len(l.address) == len(recipient) && l.address.Canonical() == recipient })
-	if i < 0 {
-		return fmt.Errorf("routing override: %.300q is not a recipient", recipient)
+	i, found := m.place(recipient)
+	if !found {
+		if err := m.reconcile(); err != nil {
+			return err
+		}
+		m.places = make(map[envelope.Address]int, len(m.lines))
+		for i := range m.lines {
+			m.places[m.lines[i].address.Canonical()] = i
+		}
+		if i, found = m.place(recipient); !found {
+			return fmt.Errorf("routing override: %.300q is not a recipient", recipient)
+		}
 	}
 	m.lines[i].override = domain
 	return nil
+}
+
+// place finds a recipient without a search, if it has not moved since m.places was made.
+func (m *Mail) place(recipient envelope.Address) (i int, found bool) {
+	recipient = recipient.Canonical()
+	i, found = m.places[recipient]
+	return i, found && i < min(len(m.lines), len(m.Envelope.Recipients)) &&
+		m.lines[i].address == m.Envelope.Recipients[i].Address && m.lines[i].address.Canonical() == recipient
 }
 
 // route gives a hop to each recipient that has none, and ends those that can get none.
@@ -85,7 +98,7 @@ func (m *Mail) route(table *domainTable[[]Route]) {
 		if l.routed = l.routed || r.Hop != ""; l.routed {
 			continue
 		}
-		route, matched := bestRoute(table, cmp.Or(l.override, r.Address.Domain()), size)
+		route, matched := bestRoute(table, cmp.Or(l.override, writtenDomain(r.Address)), size)
 		if route != nil {
 			l.routed, l.tableHop, r.Hop = true, route.Hop, route.Hop
 			continue

@@ -98,3 +98,19 @@ func TestTheHopCountStopsLoops(t *testing.T) {
 		equal(t, summary(results), c.want)
 	}
 }
+
+func TestADomainIsTheSameInEverySpellingAndNoOther(t *testing.T) {
+	config := directory(t, mailbox("ann@xn--bcher-kva.example"))
+	config.Domains = map[string]agent.DomainKind{"bücher.example": agent.Authoritative, "mail.example": agent.InternalRelay}
+	config.Routes = []agent.Route{{AddressSpace: "*.bücher.example", Hop: "books"}, {AddressSpace: "xn--caf-dma.example", Hop: "cafe"},
+		{AddressSpace: "mail.example", Hop: "mail"}, {AddressSpace: "*", Hop: "out"}}
+	p := newPipeline(t, config)
+	for recipient, want := range map[string]string{
+		"ann@BÜCHER.example": ">books", "ann@bu\u0308cher.example": ">books", "u@a.XN--bcher-kva.example": ">books",
+		"nobody@xn--bcher-kva.example": "5.1.1", "u@café.example": ">cafe", "u@MAIL.example": ">mail", "u@maİl.example": ">out",
+	} {
+		contains(t, summary(process(t, p, to(recipient))), want)
+	}
+	equal(t, p.Organization().IsInternal("u@maİl.example"), false)
+	equal(t, p.Organization().Domain("maİl.example"), "")
+}

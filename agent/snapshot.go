@@ -42,7 +42,10 @@ func takeSnapshot(m *Mail, hook Hook) *snapshot {
 	} else {
 		add("body of %d bytes, SHA-256 %x", m.Message.Body.Size(), digest.Sum(nil)[:8])
 	}
-	if e := cmp.Or(m.ending, m.holding); e != nil {
+	for _, e := range m.holds {
+		add("verdict %s: %q", e.fate, e.reason)
+	}
+	if e := m.ending; e != nil {
 		add("verdict %s: %q", cmp.Or(e.fate, actionDiscard), e.reason)
 	}
 	for _, f := range m.family.job.families {

@@ -88,8 +88,11 @@ func Discard(reason string) error { return &verdict{action: actionDiscard, reaso
 // [Release] knows the verdict by its agent and reason, so the reason should be the
 // same each time the agent sees the message. Wrap the verdict to add what varies.
 func Quarantine(reason string) error {
-	status := &envelope.Status{Code: 550, Enhanced: "5.7.1", Text: "Held in quarantine"}
-	return &verdict{action: actionQuarantine, status: status, reason: reason}
+	return &verdict{action: actionQuarantine, status: heldStatus(), reason: reason}
+}
+
+func heldStatus() *envelope.Status {
+	return &envelope.Status{Code: 550, Enhanced: "5.7.1", Text: "Held in quarantine"}
 }
 
 // IsVerdict reports whether err is or wraps a verdict, rather than a failure. It is for

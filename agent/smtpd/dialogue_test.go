@@ -61,6 +61,7 @@ var settings = map[string]func(*setup){
 	"require-auth": func(s *setup) { s.RequireAuth = true },
 	"no-domains":   func(s *setup) { s.Domains = map[string]agent.DomainKind{} },
 	"postmaster":   func(s *setup) { s.Postmaster = "mary@example.net" },
+	"elsewhere":    func(s *setup) { s.Hostname = "host.example.org" },
 	"agent":        func(s *setup) { s.Agents = []agent.Agent{scriptedAgent()} },
 	"moody":        func(s *setup) { s.Transport = moody{s.Transport} },
 	"small":        func(s *setup) { s.MaxMessageSize, s.MaxHeaderSize, s.Server.MaxRecipients = 200, 60, 2 },

@@ -2,25 +2,34 @@ package smtpd
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"strings"
 
-	"golang.org/x/net/idna"
-
 	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/envelope"
-	"github.com/mailroot/mailroot/internal/charset"
 	"github.com/mailroot/mailroot/internal/esmtp"
 )
 
-const postmaster = "postmaster"
+const (
+	postmaster = "postmaster"
+	maxPadding = 64 // of a RCPT line, beside what is kept of it
+)
 
 // defaultPostmaster returns the postmaster of the widest accepted domain that has the
-// host in it, or "".
+// host in it, or else that of the first internal domain, or "".
 func defaultPostmaster(o *agent.Organization, hostname string) (address envelope.Address) {
 	for domain := hostname; domain != ""; _, domain, _ = strings.Cut(domain, ".") {
 		if o.Domain(domain) != "" {
 			address = envelope.Address(postmaster + "@" + domain)
+		}
+	}
+	domains := o.Domains()
+	for _, kind := range []agent.DomainKind{agent.Authoritative, agent.InternalRelay} {
+		for _, pattern := range slices.Sorted(maps.Keys(domains)) {
+			if address == "" && domains[pattern] == kind {
+				address = envelope.Address(postmaster + "@" + strings.TrimPrefix(pattern, "*."))
+			}
 		}
 	}
 	return address
@@ -36,6 +45,10 @@ func (s *session) rcpt(argument string) error {
 		return err
 	}
 	r, err := s.readRecipient(path, params)
+	if len(argument) > len(path)+len(r.Original.Address)+maxPadding { // they would keep the whole line in memory
+		r.Address = envelope.Address(strings.Clone(string(r.Address)))
+		r.Original = envelope.OriginalRecipient{Type: strings.Clone(r.Original.Type), Address: strings.Clone(r.Original.Address)}
+	}
 	if err != nil {
 		return err
 	}
@@ -97,8 +110,9 @@ func (s *session) admit(r *envelope.Recipient) error {
 }
 
 func (s *session) checkRelay(r *envelope.Recipient) error {
-	address, accepted := acceptedForm(s.pipeline.Organization(), r.Address)
-	r.Address = address
+	address := r.Address
+	// As written, since Address.Domain would make an i of U+0130, which the DNS keeps apart.
+	accepted := s.pipeline.Organization().Domain(string(address[len(address.Local())+1:])) != ""
 	if s.receiver.Client.RelayRule != "" || address == s.postmaster || accepted && !routesOnward(address) {
 		return nil
 	}
@@ -109,33 +123,6 @@ func (s *session) checkRelay(r *envelope.Recipient) error {
 // local part. The wide forms count, since Unicode normalisation makes them the others.
 func routesOnward(address envelope.Address) bool {
 	return strings.ContainsAny(address.Local(), "%!@％！＠﹪﹗﹫")
-}
-
-// acceptedForm reports whether the address is in an accepted domain. An international
-// domain has two spellings, and comes back in the one that the organization knows.
-func acceptedForm(o *agent.Organization, address envelope.Address) (envelope.Address, bool) {
-	local, lower := address.Local(), address.Domain()
-	written := string(address[len(local)+1:])
-	if charset.IsASCII(written) {
-		if accepted := o.Domain(lower) != ""; accepted || !strings.Contains(lower, "xn--") {
-			return address, accepted
-		}
-	}
-	// Lower case is no test here: it makes an i of U+0130, which DNS keeps apart.
-	ascii, err := idna.Lookup.ToASCII(written)
-	if err != nil {
-		return address, false
-	}
-	unicode, err := idna.Lookup.ToUnicode(ascii)
-	if err != nil {
-		return address, false
-	}
-	for _, domain := range []string{unicode, ascii} {
-		if respelt, err := envelope.ParseAddress(local + "@" + domain); err == nil && o.Domain(domain) != "" {
-			return respelt, true
-		}
-	}
-	return address, false
 }
 
 func (s *session) checkKnown(r *envelope.Recipient) error {

@@ -34,7 +34,8 @@ type Server struct {
 	Hostname string
 	// Postmaster gets the mail for a bare <postmaster>, from any client, and for the
 	// postmaster of an accepted domain whom the directory lacks. The default is
-	// postmaster at the accepted domain that Hostname is in. Set it if there is none.
+	// postmaster at the accepted domain that Hostname is in, or else at the first
+	// authoritative or internal-relay domain in alphabetical order.
 	Postmaster envelope.Address
 
 	// TLSConfig turns on STARTTLS, and is needed for [Server.ServeTLS].
