@@ -86,7 +86,7 @@ func Address(a envelope.Address) (envelope.Address, error) {
 	if charset.IsASCII(a) {
 		return a, nil
 	}
-	domain, err := Domain(a.Domain())
+	domain, err := punycode.Domain(a.Domain())
 	if err == nil && charset.IsASCII(a.Local()) {
 		var converted envelope.Address
 		if converted, err = envelope.ParseAddress(a.Local() + "@" + domain); err == nil {
@@ -96,9 +96,6 @@ func Address(a envelope.Address) (envelope.Address, error) {
 	// The address stays out of Text, which a blind recipient's must not reach.
 	return "", &envelope.Status{Code: 553, Enhanced: "5.6.7", Text: "A non-ASCII address needs SMTPUTF8, which the next hop lacks", Err: err}
 }
-
-// Domain returns a domain as the DNS spells it.
-func Domain(domain string) (string, error) { return punycode.Domain(domain) }
 
 func cannotConvert(format string, args ...any) error {
 	return &envelope.Status{Code: 554, Enhanced: "5.6.3", Text: "The next hop cannot take the message as it is, and " + fmt.Sprintf(format, args...)}

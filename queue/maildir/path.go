@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/envelope"
-	"github.com/mailroot/mailroot/internal/downgrade"
+	"github.com/mailroot/mailroot/internal/punycode"
 )
 
 // maxName leaves room below the 255 bytes that file systems allow.
@@ -26,7 +26,7 @@ func (t Transport) Dir(address envelope.Address) (string, error) {
 	if !t.CaseSensitive {
 		local = lowerASCII(local)
 	}
-	if ascii, err := downgrade.Domain(domain); err == nil {
+	if ascii, err := punycode.Domain(domain); err == nil {
 		domain = ascii
 	}
 	return filepath.Join(t.Root, fileName(domain), fileName(local)), nil

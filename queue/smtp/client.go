@@ -16,6 +16,7 @@ type Client struct {
 	smartHost server // zero for MX delivery
 	pool      pool
 	dead      deadList
+	shares    shares
 }
 
 // A server is one place to connect to.

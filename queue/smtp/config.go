@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mailroot/mailroot/internal/downgrade"
 	"github.com/mailroot/mailroot/internal/product"
+	"github.com/mailroot/mailroot/internal/punycode"
 )
 
 // Config holds the settings of a [Client]. The zero value delivers to mail
@@ -131,7 +131,7 @@ func (c *Config) complete() (smartHost server, err error) {
 func parseSmartHost(hostPort string) (server, error) {
 	host, port, err := net.SplitHostPort(hostPort)
 	number, portErr := strconv.ParseUint(port, 10, 16)
-	host, nameErr := downgrade.Domain(host)
+	host, nameErr := punycode.Domain(host)
 	_, ipErr := netip.ParseAddr(host)
 	name := strings.TrimSuffix(host, ".")
 	if errors.Join(err, portErr, nameErr) != nil || number == 0 || ipErr != nil && !product.IsDomain(name) {

@@ -12,7 +12,7 @@ import (
 	"sync"
 
 	"github.com/mailroot/mailroot/envelope"
-	"github.com/mailroot/mailroot/internal/downgrade"
+	"github.com/mailroot/mailroot/internal/punycode"
 )
 
 // The limits of one Send (RFC 5321, 5.1).
@@ -27,7 +27,7 @@ const (
 func (c *Client) sendToExchangers(ctx context.Context, whole *job) {
 	jobs := map[string]*job{}
 	for _, i := range whole.pending {
-		domain, err := downgrade.Domain(whole.env.Recipients[i].Address.Domain())
+		domain, err := punycode.Domain(whole.env.Recipients[i].Address.Domain())
 		if err != nil {
 			whole.results[i] = &envelope.Status{Code: 553, Enhanced: "5.1.2", Text: "The recipient's domain is invalid", Err: err}
 			continue
@@ -41,8 +41,13 @@ func (c *Client) sendToExchangers(ctx context.Context, whole *job) {
 	slots := make(chan struct{}, maxDomainsAtOnce)
 	for domain, j := range jobs {
 		send := func() {
-			j.settle(shield(func() error { return c.sendToDomain(ctx, domain, j) }))
-			<-slots
+			// This stands if a callback ends the goroutine, as no outcome would mean success.
+			err := errors.New("smtp: a callback called runtime.Goexit")
+			defer func() {
+				j.settle(err)
+				<-slots
+			}()
+			err = shield(func() error { return c.sendToDomain(ctx, domain, j) })
 		}
 		if slots <- struct{}{}; len(jobs) == 1 {
 			send()
@@ -53,8 +58,26 @@ func (c *Client) sendToExchangers(ctx context.Context, whole *job) {
 	running.Wait()
 }
 
-// sendToDomain tries servers in turn until one gives the recipients their outcomes.
+// sendToDomain remembers a dead domain as a whole, since its first server may be
+// off the dead list again by the time that its last has timed out.
 func (c *Client) sendToDomain(ctx context.Context, domain string, j *job) error {
+	key := server{name: domain}
+	return c.shares.within(ctx, domain, func() error {
+		if err := c.dead.recall(key); err != nil {
+			return err
+		}
+		dead, err := c.tryServers(ctx, domain, j)
+		if dead {
+			c.dead.record(key, err)
+		}
+		return err
+	})
+}
+
+// tryServers tries servers in turn until one gives the recipients their outcomes.
+// dead says that it tried at least one, and that none could take any mail.
+func (c *Client) tryServers(ctx context.Context, domain string, j *job) (dead bool, _ error) {
+	var tried, alive bool
 	var failure error
 	for to, err := range c.servers(ctx, domain) {
 		if err != nil {
@@ -64,16 +87,18 @@ func (c *Client) sendToDomain(ctx context.Context, domain string, j *job) error 
 		if err = c.dead.recall(to); err == nil {
 			if err = c.sendTo(ctx, to, j); isServerFault(err) {
 				c.dead.record(to, err)
+				tried = true
 			} else {
 				c.dead.record(to, nil)
+				alive = true
 			}
 		}
 		if err == nil || j.final || isPermanent(err) || ctx.Err() != nil {
-			return err
+			return false, err
 		}
 		failure = err
 	}
-	return interrupted(ctx, failure)
+	return tried && !alive && ctx.Err() == nil, interrupted(ctx, failure)
 }
 
 // servers yields, best first, each server of a domain or the reason that one is

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"net"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -157,4 +159,64 @@ func TestDeadDomainHoldsNobodyUp(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestADeadDomainWithManyServersCostsOneRoundOfTimeOuts(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		client := newClient(t, smtp.Config{Resolver: testZone(), Dial: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		}})
+		for _, want := range []time.Duration{time.Minute, 0} {
+			start := time.Now()
+			if got := outcome(sendHello(t.Context(), t, client, "a@example.net")); got != "4.4.1" || time.Since(start) != want {
+				t.Errorf("got %s after %v, want %v", got, time.Since(start), want)
+			}
+		}
+	})
+}
+
+func TestOnlyASlowDomainIsHeldToItsShareOfTheCallers(t *testing.T) {
+	for _, c := range []struct {
+		greetsAfter, allDoneWithin time.Duration
+		served                     int
+	}{{time.Second, 7 * time.Second, 40}, {25 * time.Second, 25 * time.Second, 2}} {
+		synctest.Test(t, func(t *testing.T) {
+			alive := pipeTo(append(slices.Clone(smoothSession), "221 bye"), make(chan string, 1000))
+			client := newClient(t, smtp.Config{Resolver: testZone(), IdleTimeout: -1,
+				Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
+					time.Sleep(c.greetsAfter)
+					return alive(ctx, network, address)
+				}})
+			start, outcomes := time.Now(), make(chan string, 40)
+			var next atomic.Int32
+			var callers sync.WaitGroup
+			for range 8 {
+				callers.Go(func() {
+					for next.Add(1) <= 40 {
+						outcomes <- outcome(sendHello(t.Context(), t, client, "a@up.example"))
+					}
+				})
+			}
+			callers.Wait()
+			close(outcomes)
+			counts := map[string]int{}
+			for got := range outcomes {
+				counts[got]++
+			}
+			if counts["ok"] != c.served || counts["4.4.5"] != 40-c.served || time.Since(start) > c.allDoneWithin {
+				t.Errorf("got %v after %v", counts, time.Since(start))
+			}
+		})
+	}
+}
+
+func TestACallbackThatEndsItsGoroutineIsNoSuccess(t *testing.T) {
+	client := newClient(t, smtp.Config{Resolver: testZone(), Dial: func(context.Context, string, string) (net.Conn, error) {
+		runtime.Goexit()
+		return nil, net.ErrClosed
+	}})
+	if got := outcome(sendHello(t.Context(), t, client, "a@up.example", "b@down.example")); got != "4.3.0 4.3.0" {
+		t.Errorf("got %s", got)
+	}
 }
