@@ -45,7 +45,7 @@ func (r *run) categorize(claim store.Claim) {
 	}
 	// The share is held until the mark is cleared, so no other crash can be laid at its door.
 	if r.q.company.Acquire(r.intake, share) != nil {
-		r.q.store.Release(claim)
+		r.q.release(claim)
 		return
 	}
 	defer r.q.company.Release(share)
@@ -68,23 +68,24 @@ func (r *run) process(it openItem, countCrashes bool) {
 	results, err := r.q.route(r.work, it.env, it.msg)
 	r.q.pipelineSlots.free()
 
-	p := r.q.newPlan()
-	if err == nil {
-		err = p.place(it.item, results)
-	}
 	if countCrashes && errors.Is(err, agent.ErrCrashed) && r.work.Err() == nil {
 		if it.crashes++; it.crashes >= poisonThreshold {
 			r.poison(it.item, err.Error())
 			return
 		}
 	}
-	if err == nil {
-		p.remove(it.item)
-	} else {
+	r.conclude(it.item, func(p *plan) {
+		err := err
+		if err == nil {
+			err = p.place(it.item, results)
+		}
+		if err == nil {
+			p.remove(it.item)
+			return
+		}
 		status := &envelope.Status{Code: 451, Enhanced: "4.3.0", Text: "The message is still being processed", Err: err}
 		p.settle(it, sameOutcome(it.env, status), r.nextAttempt(p, it.item, deferralWait(err)))
-	}
-	r.commit(p)
+	})
 }
 
 func deferralWait(err error) time.Duration {
@@ -122,6 +123,9 @@ func hopOf(r envelope.Recipient) string { return cmp.Or(r.Hop, envelope.DefaultH
 
 // place plans an item or a report for each result, or on failure nothing.
 func (p *plan) place(parent *item, results []agent.Result) error {
+	if p.noRoom != nil {
+		return p.noRoom
+	}
 	return p.attempt(func() error {
 		for _, result := range results {
 			if err := p.placeOne(parent, result); err != nil {

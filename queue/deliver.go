@@ -1,10 +1,6 @@
 package queue
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -17,38 +13,37 @@ import (
 // deliver makes one attempt. It calls sent as soon as the transport is free, so
 // that the next delivery does not wait for this one's commit.
 func (r *run) deliver(h *hop, claim store.Claim, sent func()) {
+	sent = sync.OnceFunc(sent)
+	defer sent()
 	it, ok := r.open(claim)
 	if !ok {
-		sent()
 		return
 	}
 	defer it.close()
 
 	var trace deliveryTrace
-	err := h.send(envelope.WithDeliveryTrace(r.work, trace.add), it)
-	if _, panicked := errors.AsType[transportPanic](err); !panicked && r.work.Err() == nil {
-		h.record(err)
+	answer := h.attempt(envelope.WithDeliveryTrace(r.work, trace.add), it)
+	if r.work.Err() == nil {
+		h.record(answer, it.attempts == 0)
 	}
 
-	p := r.q.newPlan()
 	var accepted []envelope.Recipient
 	var outcomes []outcome
-	for i, status := range envelope.Classify(err, len(it.env.Recipients)) {
+	for i, status := range answer.statuses {
 		if status == nil {
 			accepted = append(accepted, it.env.Recipients[i])
 		} else {
 			outcomes = append(outcomes, outcome{it.env.Recipients[i], status})
 		}
 	}
-	p.succeed(it, accepted, trace.all())
-	p.settle(it, outcomes, r.nextAttempt(p, it.item, 0))
-	if len(accepted) > 0 && len(p.change.Add)+len(p.change.Update) > 0 {
-		// Only a plain removal is safe from a kill before it commits, so this delivery is not over yet.
-		defer sent()
-	} else {
-		sent()
-	}
-	r.commit(p)
+	r.conclude(it.item, func(p *plan) {
+		p.succeed(it, accepted, trace.all())
+		p.settle(it, outcomes, r.nextAttempt(p, it.item, 0))
+		// Only a plain removal is safe from a kill before it commits. Any other delivery is not over yet.
+		if len(accepted) == 0 || len(p.change.Add)+len(p.change.Update) == 0 {
+			sent()
+		}
+	})
 }
 
 // nextAttempt counts an attempt and returns when the next is due: after wait, or
@@ -61,25 +56,6 @@ func (r *run) nextAttempt(p *plan, it *item, wait time.Duration) time.Time {
 		wait = r.q.retryWait(it.attempts)
 	}
 	return p.now.Add(wait)
-}
-
-type transportPanic struct{ cause any }
-
-func (p transportPanic) Error() string { return fmt.Sprint("the transport panicked: ", p.cause) }
-
-func (h *hop) send(ctx context.Context, it openItem) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = transportPanic{cause}
-			h.logger.Error("transport panicked", "hop", h.name, "id", it.env.ID, "panic", cause, "stack", string(debug.Stack()))
-		}
-	}()
-	if h.Timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, h.Timeout)
-		defer cancel()
-	}
-	return h.Transport.Send(ctx, it.env, it.msg)
 }
 
 type deliveryTrace struct {

@@ -173,8 +173,11 @@ func TestADeadHopBacksOffAsAWholeAndDelaysNoOther(t *testing.T) {
 			pass(0)
 			r.wantRecipients(t, "a@example.net")
 
-			pass(time.Hour)
-			if tries := len(dead.tries()); tries < 60 || tries > 90 {
+			if pass(time.Minute); len(dead.tries()) > 80 {
+				t.Errorf("%d attempts in a minute, want one a second at most", len(dead.tries()))
+			}
+			pass(59 * time.Minute)
+			if tries := len(dead.tries()); errors.Is(outage, envelope.ErrUnavailable) && (tries < 60 || tries > 90) {
 				t.Errorf("%d attempts in an hour, want about one a minute", tries)
 			}
 			summary, err := r.Summarize(t.Context(), queue.Filter{})
@@ -182,7 +185,7 @@ func TestADeadHopBacksOffAsAWholeAndDelaysNoOther(t *testing.T) {
 				t.Errorf("summary %+v, %v", summary, err)
 			}
 			dead.fail(nil)
-			pass(2*time.Minute + 10*time.Second)
+			pass(11 * time.Minute)
 			dead.wantRecipients(t, addresses(300)...)
 		})
 	}

@@ -71,7 +71,7 @@ func (r *run) drainHop(h *hop, query *store.Query) {
 			claims := r.claimInLane(h.lane, batch)
 			for i, claim := range claims {
 				if !r.admitToHop(h) {
-					r.q.store.Release(claims[i:]...)
+					r.q.release(claims[i:]...)
 					return false
 				}
 				h.start(&tasks, claim, func(claim store.Claim) { r.deliver(h, claim, h.sending.free) })

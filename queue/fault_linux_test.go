@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/faulttest"
 	"github.com/mailroot/mailroot/internal/mailtest"
@@ -186,11 +187,7 @@ func TestAnErrorAtEachSystemCall(t *testing.T) {
 func TestAFullDiskHoldsMailBackAndEmptiesAgain(t *testing.T) {
 	t.Parallel()
 	for _, reserve := range []int64{0, -1} {
-		dir := t.TempDir()
-		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=8m"); err != nil {
-			mailtest.Unavailable(t, fmt.Sprint("cannot mount a small disk: ", err))
-		}
-		t.Cleanup(func() { mailtest.Must(t, syscall.Unmount(dir, syscall.MNT_DETACH)) })
+		dir := smallDisk(t)
 		ballast := filepath.Join(dir, "ballast")
 		mailtest.Must(t, os.WriteFile(ballast, make([]byte, 2<<20), 0o600))
 
@@ -218,4 +215,50 @@ func TestAFullDiskHoldsMailBackAndEmptiesAgain(t *testing.T) {
 		r.drain()
 		r.wantRecipients(t, append(taken, "later@example.net")...)
 	}
+}
+
+func TestALargeMessageThatFitsOnlyOnceWaitsForRoom(t *testing.T) {
+	t.Parallel()
+	dir := smallDisk(t)
+	r := newRig(t, filepath.Join(dir, "queue"), queue.Config{Pipeline: onSubmitted(func(context.Context, *agent.Mail) error { return nil })})
+	send := func(to envelope.Address, size int) error {
+		return r.Queue.Send(t.Context(), mailtest.Envelope(sender, to), mailtest.Message(t, letter+strings.Repeat("x", size)))
+	}
+	if err := send("huge@example.net", 5<<20); err == nil || envelope.Classify(err, 1)[0].Permanent() {
+		t.Fatalf("with no room for the pipeline's copy, Send gave %v", err)
+	}
+	mailtest.Must(t, errors.Join(send("large@example.net", 2<<20), send("small@example.net", 1)))
+	ballast := filepath.Join(dir, "ballast")
+	mailtest.Must(t, os.WriteFile(ballast, make([]byte, 9<<19), 0o600))
+	r.drain()
+	r.wantRecipients(t, "small@example.net")
+	wantText(t, r.wantStates(queue.StateSubmitted)[0].Reason, []string{"no room"})
+	mailtest.Must(t, os.Remove(ballast))
+	r.drain()
+	r.wantRecipients(t, "small@example.net", "large@example.net")
+}
+
+func TestADeliveryIsRecordedThoughItsReportFindsNoRoom(t *testing.T) {
+	t.Parallel()
+	dir := smallDisk(t)
+	r := newRig(t, filepath.Join(dir, "queue"), queue.Config{})
+	env := mailtest.Envelope(sender, "a@example.net", "gone@example.net")
+	mailtest.Must(t, r.Queue.Send(t.Context(), env, mailtest.Message(t, letter+strings.Repeat("x", 3<<20))))
+	ballast := filepath.Join(dir, "ballast")
+	mailtest.Must(t, os.WriteFile(ballast, make([]byte, 3<<20), 0o600))
+	r.drain()
+	r.wantStates(queue.StateRetry)
+	mailtest.Must(t, syscall.Mount("", dir, "", syscall.MS_REMOUNT, "size=16m"))
+	r.drain()
+	r.wantRecipients(t, "a@example.net", sender)
+}
+
+// smallDisk returns the root of a file system of 8 MiB.
+func smallDisk(t *testing.T) string {
+	dir := t.TempDir()
+	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=8m"); err != nil {
+		mailtest.Unavailable(t, fmt.Sprint("cannot mount a small disk: ", err))
+	}
+	t.Cleanup(func() { mailtest.Must(t, syscall.Unmount(dir, syscall.MNT_DETACH)) })
+	return dir
 }

@@ -101,7 +101,7 @@ func (m *matcher) matchesLane(state State, hop string) bool {
 
 func (m *matcher) matches(it *item) bool {
 	age := m.now.Sub(it.Queued)
-	return m.matchesLane(it.stateAt(m.now), it.Lane.Hop) &&
+	return m.matchesLane(it.stateAt(time.Now()), it.Lane.Hop) &&
 		(len(m.ids) == 0 || m.ids[it.ID.String()] || it.env.ID != "" && m.ids[it.env.ID]) &&
 		(m.OlderThan == 0 || age > m.OlderThan) && (m.NewerThan == 0 || age < m.NewerThan) &&
 		unsetOrEqual(m.Account, it.env.Origin.Account) &&

@@ -1,7 +1,6 @@
 package queue
 
 import (
-	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -14,9 +13,11 @@ import (
 const (
 	// maxSettling bounds the deliveries of one hop whose outcome is not yet committed.
 	maxSettling = 256
-	// maxVagueFailures is how many unclassified errors in a row make a hop count as dead.
+	// maxVagueFailures is how many first attempts in a row with unclassified errors make a hop count as dead.
 	maxVagueFailures = 5
 	minHopBackOff    = time.Second
+	// maxGlitch is how long a hop must be down before its mail expires untried.
+	maxGlitch = time.Minute
 )
 
 // A hop is a next hop's line of messages and what is known of its health. While
@@ -33,9 +34,11 @@ type hop struct {
 
 	mu        sync.Mutex
 	suspended bool
-	failures  int           // in a row
-	outages   int           // of those, the ones that wrapped ErrUnavailable
+	failures  int           // vague ones, since it last answered
+	outages   int           // likewise, those that wrapped ErrUnavailable
 	backOff   time.Duration // zero while the hop is up
+	downSince time.Time
+	lasting   bool // it has failed again, long after downSince
 	downUntil time.Time
 	probing   bool
 	last      *envelope.Status
@@ -86,35 +89,51 @@ func (h *hop) endProbe() {
 	h.wake.raise()
 }
 
-// record learns from what Send returned. A reply of any kind shows a live hop.
-func (h *hop) record(err error) {
-	outage := errors.Is(err, envelope.ErrUnavailable)
-	_, replied := errors.AsType[*envelope.Status](err)
-	_, repliedForEach := errors.AsType[envelope.RecipientErrors](err)
-
+// record learns from an attempt. An unclassified error may be the fault of its
+// message, so it counts only once for each, and never lengthens the back-off.
+func (h *hop) record(a answer, isFirstAttempt bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !outage && (err == nil || replied || repliedForEach) {
+	switch a.sign {
+	case signNone:
+	case signAlive:
 		if h.backOff > 0 {
 			h.logger.Info("hop is back", "hop", h.name)
 			h.wake.raise()
 		}
-		h.failures, h.outages, h.backOff, h.downUntil, h.last = 0, 0, 0, time.Time{}, nil
-		return
-	}
-	if h.failures++; outage {
+		h.forgetFailures()
+	case signVague:
+		if isFirstAttempt {
+			h.failures++
+		}
+		if h.failures >= maxVagueFailures || h.backOff > 0 {
+			h.rest(minHopBackOff, a.statuses[0])
+		}
+	case signOutage:
 		h.outages++
+		h.rest(max(2*h.backOff, minHopBackOff), a.statuses[0])
 	}
+}
+
+func (h *hop) forgetFailures() {
+	h.failures, h.outages, h.backOff, h.downUntil, h.lasting, h.last = 0, 0, 0, time.Time{}, false, nil
+}
+
+func (h *hop) rest(backOff time.Duration, why *envelope.Status) {
 	now := time.Now()
-	if !outage && h.failures < maxVagueFailures || now.Before(h.downUntil) {
+	if now.Before(h.downUntil) {
 		return
 	}
 	if h.backOff == 0 {
-		h.logger.Warn("hop is down; its mail waits", "hop", h.name, "error", err)
+		h.logger.Warn("hop is down; its mail waits", "hop", h.name, "error", why)
+		h.downSince = now
+	}
+	if !h.lasting && now.Sub(h.downSince) >= min(maxGlitch, h.maxBackOff) {
+		h.lasting = true
 		h.wentDown.raise()
 	}
-	h.backOff = min(max(2*h.backOff, minHopBackOff), h.maxBackOff)
-	h.downUntil, h.last = now.Add(h.backOff), envelope.Classify(err, 1)[0]
+	h.backOff = min(backOff, h.maxBackOff)
+	h.downUntil, h.last = now.Add(h.backOff), why
 }
 
 // retryNow ends the present back-off.
@@ -129,9 +148,10 @@ func (h *hop) setSuspended(suspended bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.suspended != suspended {
-		h.suspended = suspended
+		if h.suspended = suspended; !suspended {
+			h.forgetFailures() // it has most likely been mended
+		}
 		h.wake.raise()
-		h.wentDown.raise()
 	}
 }
 
@@ -141,6 +161,8 @@ type health struct {
 	// outage is why the hop is down, or nil.
 	outage    *envelope.Status
 	downUntil time.Time
+	// lasting means that the outage is no glitch.
+	lasting bool
 	// hopeless means that more messages have found it down than one passing fault would explain.
 	hopeless bool
 }
@@ -148,5 +170,5 @@ type health struct {
 func (h *hop) health() health {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return health{h.suspended, h.last, h.downUntil, h.outages > h.Concurrency+maxVagueFailures}
+	return health{h.suspended, h.last, h.downUntil, h.lasting, h.outages > h.Concurrency+maxVagueFailures}
 }

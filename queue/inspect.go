@@ -69,7 +69,7 @@ func (q *Queue) List(ctx context.Context, f Filter, page Page) (entries []Entry,
 			if err != nil {
 				return err
 			}
-			if entries = append(entries, q.entry(it, m.now)); len(entries) == page.limit() {
+			if entries = append(entries, q.entry(it, time.Now())); len(entries) == page.limit() {
 				break
 			}
 		}

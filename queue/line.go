@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -34,7 +35,9 @@ func newLine(lane store.Lane, capacity int) *line {
 type feed struct {
 	*run
 	*line
-	batch   int
+	batch int
+	// horizon, if not zero, is further ahead than any item of the line can be due.
+	horizon time.Duration
 	claimed []store.Claim
 }
 
@@ -44,6 +47,9 @@ func (f *feed) fill() bool {
 		return true
 	}
 	claimed, due, err := f.q.store.Claim(f.intake, f.lane, time.Now(), f.batch)
+	if err == nil && len(claimed) == 0 && f.horizon > 0 && time.Until(due) > f.horizon { // the clock was set back
+		claimed, due, err = f.q.store.Claim(f.intake, f.lane, due.Add(f.horizon), f.batch)
+	}
 	switch f.claimed = claimed; {
 	case f.failed(err):
 		sleep(f.intake, storeRetryWait)
@@ -103,7 +109,7 @@ func (l *line) start(tasks *sync.WaitGroup, claim store.Claim, handle func(store
 
 // serveHop is like serve, within the hop's concurrency, rate and health.
 func (r *run) serveHop(h *hop) {
-	f := &feed{run: r, line: h.line, batch: max(claimBatch, h.Concurrency)}
+	f := &feed{run: r, line: h.line, batch: max(claimBatch, h.Concurrency), horizon: 2 * slices.Max(r.q.cfg.Retry)}
 	defer f.giveBack()
 	for r.intake.Err() == nil {
 		if wait := h.pause(time.Now()); wait > 0 {
@@ -146,11 +152,7 @@ func (r *run) watchOtherMachines() {
 		case <-poll.C:
 		}
 		r.failed(r.q.loadSuspendedHops(r.intake))
-		r.q.submitted.wake.raise()
-		r.q.unreachable.wake.raise()
-		for _, h := range r.q.hops {
-			h.wake.raise()
-		}
+		r.q.wakeAll()
 		// Busy neighbours signal without pause, and each look costs a query for every lane.
 		sleep(r.intake, 20*time.Millisecond)
 	}

@@ -17,13 +17,15 @@ type plan struct {
 	now    time.Time
 	change store.Change
 	events []envelope.Event
+	// noRoom, if set, is why the plan must do without new messages.
+	noRoom error
 }
 
 func (q *Queue) newPlan() *plan { return &plan{q: q, now: time.Now()} }
 
 func (p *plan) add(it *item, msg *envelope.Message) {
 	it.encode()
-	p.change.Add = append(p.change.Add, store.Addition{Record: it.Record, Content: msg.Raw()})
+	p.change.Add = append(p.change.Add, store.Addition{Record: it.Record, Content: msg.Raw(), Interim: it.state() == StateSubmitted})
 }
 
 func (p *plan) update(it *item) {
@@ -106,6 +108,7 @@ func (p *plan) commit(ctx context.Context) error {
 }
 
 func (p *plan) announce(ctx context.Context) {
+	defer p.wake() // even if OnEvent ends the goroutine
 	for _, e := range p.events {
 		if level, logged := logLevel(e.Kind); logged {
 			const maxLogged = 10
@@ -116,6 +119,9 @@ func (p *plan) announce(ctx context.Context) {
 			p.q.emit(e)
 		}
 	}
+}
+
+func (p *plan) wake() {
 	for _, a := range p.change.Add {
 		p.q.wake(a.Lane)
 	}

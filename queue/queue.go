@@ -125,6 +125,23 @@ func (q *Queue) wake(lane store.Lane) {
 	}
 }
 
+// wakeAll has every line look at the store again.
+func (q *Queue) wakeAll() {
+	q.submitted.wake.raise()
+	q.unreachable.wake.raise()
+	for _, h := range q.hops {
+		h.wake.raise()
+	}
+}
+
+// release gives up claims, and wakes the lines that may have passed them over.
+func (q *Queue) release(claims ...store.Claim) {
+	q.store.Release(claims...)
+	for _, claim := range claims {
+		q.wake(claim.Lane)
+	}
+}
+
 func (q *Queue) emit(event envelope.Event) {
 	defer func() {
 		if cause := recover(); cause != nil {

@@ -19,7 +19,8 @@ const (
 
 // Run processes and delivers messages as they fall due, until ctx ends or the
 // queue is closed. It then lets work in flight finish for Config.ShutdownTimeout,
-// and returns nil. A store that fails meanwhile is logged and tried again.
+// and returns nil. A transport that ignores its context is left behind. A store
+// that fails meanwhile is logged and tried again.
 func (q *Queue) Run(ctx context.Context) error {
 	if err := q.enter(); err != nil {
 		return err
@@ -71,6 +72,8 @@ func (q *Queue) operate(ctx context.Context, draining bool, body func(*run)) err
 	work, stopWork := context.WithCancel(recording)
 	defer stopWork()
 
+	defer q.wakeAll() // another run may need what this one gave back, or a signal that it took
+
 	r := &run{q: q, intake: intake, work: work, recording: recording}
 	if draining {
 		r.abort = stopIntake
@@ -107,16 +110,32 @@ func (r *run) failed(err error) bool {
 	return true
 }
 
-// commit commits a plan that holds claims. It keeps trying, since giving up
-// would send a delivered message again.
-func (r *run) commit(p *plan) bool {
+// conclude commits what build plans for an item. If the store has no room for the
+// messages in that plan, build is called again for one that does without them:
+// waiting for room would keep the item in hand, and its deliveries unrecorded.
+func (r *run) conclude(it *item, build func(*plan)) {
+	before, p := *it, r.q.newPlan()
+	build(p)
+	err := p.commit(r.recording)
+	if errors.Is(err, store.ErrNoRoom) {
+		r.q.cfg.Logger.Warn("a message waits for disk space", "id", it.env.ID, "error", err)
+		*it, p = before, r.q.newPlan()
+		p.noRoom = err
+		build(p)
+		err = p.commit(r.recording)
+	}
+	r.insist(p, err)
+}
+
+// commit commits a plan that holds claims.
+func (r *run) commit(p *plan) bool { return r.insist(p, p.commit(r.recording)) }
+
+// insist keeps trying a plan whose commit gave err, since giving up would send a
+// delivered message again.
+func (r *run) insist(p *plan, err error) bool {
 	const drainTries, maxWait = 5, 5 * time.Second
 	wait := 50 * time.Millisecond
-	for tries := 1; ; tries++ {
-		err := p.commit(r.recording)
-		if err == nil {
-			return true
-		}
+	for tries := 1; err != nil; tries++ {
 		if errors.Is(err, store.ErrClaimLost) {
 			r.q.cfg.Logger.Warn("an outcome was not recorded, or was recorded already", "error", err)
 			break
@@ -127,11 +146,13 @@ func (r *run) commit(p *plan) bool {
 		if r.abort != nil && tries == drainTries || !sleep(r.work, wait) {
 			break
 		}
-		wait = min(2*wait, maxWait)
+		wait, err = min(2*wait, maxWait), p.commit(r.recording)
 	}
-	r.q.store.Release(p.change.Update...)
-	r.q.store.Release(p.change.Remove...)
-	return false
+	if err != nil {
+		r.q.store.Release(p.change.Update...)
+		r.q.store.Release(p.change.Remove...)
+	}
+	return err == nil
 }
 
 // open opens a claimed item. If it cannot, the item has been set aside or given back.
@@ -149,7 +170,7 @@ func (r *run) open(claim store.Claim) (openItem, bool) {
 		// The claim outlasts the slot, so that the messages behind this one get their turn.
 		r.tasks.Go(func() {
 			sleep(r.intake, 3*storeRetryWait)
-			r.q.store.Release(claim)
+			r.q.release(claim)
 		})
 		sleep(r.intake, storeRetryWait)
 	}

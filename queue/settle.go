@@ -138,6 +138,9 @@ func (p *plan) fail(it *item, msg *envelope.Message, failed []outcome) error {
 	if len(failed) == 0 {
 		return nil
 	}
+	if p.noRoom != nil {
+		return p.noRoom
+	}
 	return p.attempt(func() error {
 		p.noteOutcomes(envelope.EventFail, it, failed)
 		// Our own reports say NOTIFY=NEVER, which must not make them vanish.
@@ -154,8 +157,20 @@ func (p *plan) fail(it *item, msg *envelope.Message, failed []outcome) error {
 	})
 }
 
+// withholdsBody reports whether an agent has stopped the body, or might yet stop or
+// encrypt it. Such a body does not leave inside a report.
+func (q *Queue) withholdsBody(it *item) bool {
+	if it.state() == StateQuarantined || it.state() == StatePoison {
+		return true
+	}
+	return !it.screened && q.cfg.Pipeline != nil && (q.hasAgents() || len(it.env.Properties) > 0)
+}
+
 // report plans a report, if the sender wants one.
 func (p *plan) report(it *item, msg *envelope.Message, action dsn.Action, outcomes []outcome) error {
+	if p.noRoom != nil {
+		return p.noRoom
+	}
 	lines := make([]dsn.Outcome, len(outcomes))
 	for i, o := range outcomes {
 		lines[i] = dsn.Outcome{Recipient: o.recipient, Action: action, Status: o.status}
@@ -164,8 +179,7 @@ func (p *plan) report(it *item, msg *envelope.Message, action dsn.Action, outcom
 		}
 	}
 	env := it.env
-	if !it.screened && p.q.cfg.Pipeline != nil && (p.q.hasAgents() || len(env.Properties) > 0) {
-		// An agent might have stopped or encrypted this body, so it does not leave inside a report.
+	if p.q.withholdsBody(it) {
 		env = env.WithRecipients()
 		env.Return = envelope.ReturnHeaders
 	}

@@ -54,13 +54,14 @@ type steering struct {
 	began  store.ID
 	busy   []store.ID
 	result Result
+	heirs
 }
 
 func (q *Queue) steer(ctx context.Context, f Filter, v verb) (Result, error) {
 	if err := f.checkExplicit(); err != nil && v.destructive {
 		return Result{}, err
 	}
-	s := &steering{q: q, verb: v, began: store.NewID()}
+	s := &steering{q: q, verb: v, began: store.NewID(), heirs: newHeirs()}
 	err := q.inspect(f, func(m *matcher) error {
 		s.matcher = m
 		return s.run(ctx)
@@ -73,12 +74,14 @@ func (s *steering) run(ctx context.Context) error {
 	query := s.query()
 	var giveUp time.Time
 	for {
-		// After a wait this goes on from where it was, to find what the pipeline made of a busy item.
-		for records, err := range s.q.pages(ctx, query) {
-			if err == nil {
-				err = s.apply(ctx, s.choose(records))
-			}
-			if err != nil {
+		// After a wait this goes on from where it was.
+		if err := s.pass(ctx, query, s.isNew); err != nil {
+			return err
+		}
+		if after, look := s.takeLead(); look {
+			again := *query
+			again.After = after
+			if err := s.pass(ctx, &again, s.isNewHeir); err != nil {
 				return err
 			}
 		}
@@ -99,19 +102,33 @@ func (s *steering) run(ctx context.Context) error {
 	}
 }
 
+// pass acts on the rest of query's records, as far as they are wanted and match.
+func (s *steering) pass(ctx context.Context, query *store.Query, wanted func(*item) bool) error {
+	for records, err := range s.q.pages(ctx, query) {
+		if err == nil {
+			err = s.apply(ctx, s.choose(records, wanted))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // choose returns the records to act on, and counts those that it will not.
-func (s *steering) choose(records []store.Record) (ids []store.ID) {
+func (s *steering) choose(records []store.Record, wanted func(*item) bool) (ids []store.ID) {
 	now := time.Now()
 	for _, record := range records {
 		it := decode(store.Claim{Record: record})
 		switch {
-		case !s.matches(it) || s.cameLater(it, now):
+		case !s.matches(it) || s.cameLater(it, now) || !wanted(it):
 		case !s.appliesTo(it):
 			s.result.Skipped++
 		case s.DryRun:
 			s.result.Changed++
 		default:
 			ids = append(ids, it.ID)
+			s.watch(it)
 		}
 	}
 	return ids
@@ -131,6 +148,7 @@ func (s *steering) apply(ctx context.Context, ids []store.ID) error {
 	for ids := range slices.Chunk(ids, batch) {
 		claims, busy, err := s.q.store.ClaimIDs(ctx, ids)
 		if s.busy = append(s.busy, busy...); err == nil {
+			s.noteClaims(ids, claims, busy)
 			err = s.applyToClaims(ctx, claims)
 		}
 		if err != nil {
@@ -141,12 +159,7 @@ func (s *steering) apply(ctx context.Context, ids []store.ID) error {
 }
 
 func (s *steering) applyToClaims(ctx context.Context, claims []store.Claim) error {
-	defer func() {
-		s.q.store.Release(claims...)
-		for _, claim := range claims { // its line may have passed it over meanwhile
-			s.q.wake(claim.Lane)
-		}
-	}()
+	defer s.q.release(claims...)
 	p, changed := s.q.newPlan(), 0
 	for _, claim := range claims {
 		it := openItem{item: decode(claim)}

@@ -103,7 +103,7 @@ func (s *summarizer) countItems(ctx context.Context, m *matcher) error {
 		if err != nil {
 			return err
 		}
-		s.count(it.stateAt(m.now), it.Lane.Hop, 1, it.Queued, it.why())
+		s.count(it.stateAt(time.Now()), it.Lane.Hop, 1, it.Queued, it.why())
 	}
 	return nil
 }

@@ -45,7 +45,7 @@ func (r *run) claimInLane(lane store.Lane, records []store.Record) []store.Claim
 		if claim.Lane == lane {
 			inLane = append(inLane, claim)
 		} else {
-			r.q.store.Release(claim)
+			r.q.release(claim)
 		}
 	}
 	return inLane
@@ -58,7 +58,7 @@ func (r *run) handleAll(l *line, records []store.Record, handle func(store.Claim
 	claims := r.claimInLane(l.lane, records)
 	for i, claim := range claims {
 		if !l.working.take(r.intake) {
-			r.q.store.Release(claims[i:]...)
+			r.q.release(claims[i:]...)
 			return
 		}
 		l.start(&tasks, claim, handle)
@@ -72,9 +72,7 @@ func (r *run) review(claim store.Claim, status *envelope.Status, retry time.Time
 		return
 	}
 	defer it.close()
-	p := r.q.newPlan()
-	p.settle(it, sameOutcome(it.env, status), retry)
-	r.commit(p)
+	r.conclude(it.item, func(p *plan) { p.settle(it, sameOutcome(it.env, status), retry) })
 }
 
 func (r *run) reviewUnreachable(claim store.Claim) {
@@ -86,7 +84,7 @@ func (r *run) reviewUnreachable(claim store.Claim) {
 func (r *run) watchOutages(h *hop) {
 	const maxGap, restFactor = 10 * time.Minute, 20
 	for r.intake.Err() == nil {
-		if health := h.health(); health.outage == nil || health.suspended {
+		if health := h.health(); !health.lasting || health.suspended {
 			h.wentDown.wait(r.intake, idleWait)
 			continue
 		}
@@ -101,10 +99,11 @@ func (r *run) watchOutages(h *hop) {
 func (r *run) sweep(h *hop) (next time.Time) {
 	next = never
 	for records, err := range r.q.pages(r.intake, &store.Query{State: h.lane.State, Hop: h.name}) {
-		outage, now := h.health().outage, time.Now()
-		if r.failed(err) || outage == nil {
+		health, now := h.health(), time.Now()
+		if r.failed(err) || health.outage == nil || health.suspended {
 			return now
 		}
+		outage := generalized(health.outage)
 		overdue := records[:0]
 		for _, record := range records {
 			deadline := r.q.deadline(decode(store.Claim{Record: record}))
@@ -115,6 +114,16 @@ func (r *run) sweep(h *hop) (next time.Time) {
 		r.handleAll(h.line, overdue, func(claim store.Claim) { r.review(claim, outage, claim.Due) })
 	}
 	return next
+}
+
+// generalized makes of one message's failure a status for the others. A peer's words
+// may name that message's recipients, and its verdict is not theirs.
+func generalized(outage *envelope.Status) *envelope.Status {
+	status := &envelope.Status{Code: 451, Enhanced: "4.4.1", Text: "The next hop is unavailable", Err: outage}
+	if code := outage.EnhancedCode(); code[0] == '4' {
+		status.Enhanced = code
+	}
+	return status
 }
 
 func (r *run) watchStrays() {

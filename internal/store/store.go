@@ -21,6 +21,7 @@ var (
 	ErrClaimLost = errors.New("the claim on the message has lapsed")
 	ErrDuplicate = errors.New("the store already has this receipt")
 	ErrDamaged   = errors.New("the stored message is damaged")
+	ErrNoRoom    = errors.New("there is no room for the message")
 	ErrInUse     = errors.New("the queue is open in another process")
 	ErrTooNew    = errors.New("the queue was written by a newer mailroot; upgrade to open it")
 )
@@ -35,7 +36,8 @@ type Store interface {
 	// Commit applies all of a change or none, and returns nil only once it would
 	// survive a power cut. Concurrent calls share their syncs.
 	//
-	// ErrClaimLost and ErrDuplicate mean that nothing was applied. After any other
+	// ErrClaimLost and ErrDuplicate mean that nothing was applied, and ErrNoRoom that
+	// this call applied nothing, for the size of an addition. After any other
 	// error the change may or may not have been, the caller still holds its claims,
 	// and committing it again is safe: that gives nil, or one of those two errors.
 	Commit(ctx context.Context, change *Change) error
@@ -105,6 +107,8 @@ type Claim struct {
 type Addition struct {
 	Record
 	Content envelope.Body
+	// Interim says that a copy will replace it, so that it needs room twice over.
+	Interim bool
 }
 
 // A Change is one atomic step.

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/durable"
@@ -26,10 +27,8 @@ func (s *Store) prepareContents(ctx context.Context, r *request) (files []store.
 	isNewMail := len(r.stored) == 0
 	for _, a := range r.change.Add {
 		head := contentHead{inFile: a.Content.Size() > maxInlineSize, size: a.Content.Size()}
-		if isNewMail {
-			if err := s.checkSpace(head); err != nil {
-				return files, err
-			}
+		if err := s.checkSpace(head, isNewMail, a.Interim); err != nil {
+			return files, err
 		}
 		var value []byte
 		if head.inFile {
@@ -60,6 +59,9 @@ func (s *Store) writeFile(ctx context.Context, a store.Addition) (checksum uint3
 		_, err := a.Content.WriteTo(io.MultiWriter(contextWriter{ctx}, hash, w))
 		return err
 	})
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		return 0, fmt.Errorf("%w: %w", store.ErrNoRoom, err)
+	}
 	if err != nil {
 		return 0, err
 	}

@@ -3,6 +3,8 @@ package disk
 import (
 	"fmt"
 	"sync/atomic"
+
+	"github.com/mailroot/mailroot/internal/store"
 )
 
 // space keeps new mail from filling the disk, since even a removal needs some
@@ -13,9 +15,17 @@ type space struct {
 	allowance atomic.Int64
 }
 
-func (s *Store) checkSpace(content contentHead) error {
+// checkSpace lets what follows from queued mail (a report, the pipeline's result)
+// use the reserve, as that is how the queue empties. A file may take only half of it.
+func (s *Store) checkSpace(content contentHead, isNewMail, isInterim bool) error {
+	if !isNewMail && !content.inFile {
+		return nil
+	}
 	const maxAllowance, maxDefaultReserve, recordOverhead = 1 << 20, 64 << 20, 1 << 10
 	need := content.size + recordOverhead
+	if isNewMail && isInterim && content.inFile {
+		need *= 2
+	}
 	if s.space.reserve < 0 || s.space.allowance.Add(-need) >= 0 {
 		return nil
 	}
@@ -32,8 +42,11 @@ func (s *Store) checkSpace(content contentHead) error {
 	}
 	spare := free - reserve - need
 	s.space.allowance.Store(min(spare/2, maxAllowance))
+	if !isNewMail {
+		spare += reserve / 2
+	}
 	if spare < 0 {
-		return fmt.Errorf("the disk that holds %s is full: %d KiB are free, and %d KiB are kept in reserve", s.dir, free>>10, reserve>>10)
+		return fmt.Errorf("%w: the disk that holds %s is full: %d KiB are free, and %d KiB are kept in reserve", store.ErrNoRoom, s.dir, free>>10, reserve>>10)
 	}
 	return nil
 }
