@@ -16,6 +16,7 @@ type Client struct {
 	smartHost server // zero for MX delivery
 	pool      pool
 	dead      deadList
+	turns     turns
 	shares    shares
 }
 
@@ -113,10 +114,12 @@ func (j *job) settle(err error) {
 
 // sendTo tries one server. An error applies to the recipients that are left pending.
 func (c *Client) sendTo(ctx context.Context, to server, j *job) error {
+	c.turns.enter(ctx, to)
+	defer c.turns.leave(to)
 	for cn := c.pool.take(to); ; cn = nil {
 		var err error
 		if cn == nil {
-			if cn, err = c.connect(ctx, to); err != nil {
+			if cn, err = c.connectOrShare(ctx, to); err != nil {
 				return interrupted(ctx, err)
 			}
 		}
@@ -127,6 +130,26 @@ func (c *Client) sendTo(ctx context.Context, to server, j *job) error {
 		// messages. A fresh one counts as used only once it has settled a recipient.
 		if !errors.Is(err, errStale) || ctx.Err() != nil {
 			return interrupted(ctx, err)
+		}
+	}
+}
+
+// connectOrShare falls back on another caller's connection if the server defers a new one.
+func (c *Client) connectOrShare(ctx context.Context, to server) (*conn, error) {
+	const maxTries = 3
+	for tries := 1; ; tries++ {
+		cn, err := c.connect(ctx, to)
+		if r, ok := errors.AsType[unexpectedReply](err); !ok || r.code/100 != 4 || tries == maxTries {
+			return cn, err
+		}
+		if cn = c.pool.take(to); cn != nil {
+			return cn, nil
+		}
+		if !c.turns.yield(ctx, to) {
+			return nil, err
+		}
+		if cn = c.pool.take(to); cn != nil {
+			return cn, nil
 		}
 	}
 }

@@ -2,7 +2,6 @@ package smtp
 
 import (
 	"bufio"
-	"fmt"
 	"net"
 	"time"
 )
@@ -59,10 +58,14 @@ func (c *conn) command(line string) (reply, error) {
 	return c.read(c.timeout)
 }
 
+type unexpectedReply struct{ reply }
+
+func (r unexpectedReply) Error() string { return "the server said " + r.String() }
+
 // expect makes an error of any reply but the one wanted.
 func expect(code int, r reply, err error) error {
 	if err == nil && r.code != code {
-		return fmt.Errorf("the server said %s", r)
+		return unexpectedReply{r}
 	}
 	return err
 }

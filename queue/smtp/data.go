@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"time"
 )
 
 const chunkSize = 32 << 10
@@ -36,7 +37,7 @@ func (t *transaction) writeMessage() error {
 		}
 		if offset < size {
 			if err := t.flush(); err != nil {
-				return t.breakdown(err)
+				return t.cutShort(err)
 			}
 		}
 	}
@@ -49,6 +50,18 @@ func (t *transaction) writeMessage() error {
 		return t.breakdown(err)
 	}
 	return nil
+}
+
+// cutShort explains a write that failed before the end of data. A server that has had
+// enough of a message often says why, and hangs up without reading the rest.
+func (t *transaction) cutShort(cause error) error {
+	if r, err := t.read(time.Second); err == nil && r.code >= 400 {
+		err = t.refuseAccepted(r)
+		if t.broken = true; err != nil || len(t.pending) == 0 {
+			return err
+		}
+	}
+	return t.breakdown(cause)
 }
 
 var errBodyChanged = errors.New("the body changed while it was being sent")

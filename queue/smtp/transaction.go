@@ -96,7 +96,7 @@ func (t *transaction) exchange(ctx context.Context, sender envelope.Address) err
 	case answer.code != 354:
 		return t.abandon(answer)
 	}
-	if err := t.writeMessage(); err != nil {
+	if err := t.writeMessage(); err != nil || len(t.pending) == 0 { // it was refused part of the way
 		return err
 	}
 	if answer, err = t.read(2 * t.timeout); err != nil {
