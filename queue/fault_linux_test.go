@@ -9,6 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -62,7 +64,7 @@ var journeys = []struct {
 }
 
 func newRoot(t *testing.T) string {
-	root, anHourAgo := t.TempDir(), time.Now().Add(-time.Hour)
+	root, anHourAgo := mailtest.MemoryDir(t), time.Now().Add(-time.Hour)
 	mailtest.Must(t, os.Mkdir(filepath.Join(root, "pickup"), 0o700))
 	for _, j := range journeys {
 		path := filepath.Join(root, "pickup", j.to.Local()+".eml")
@@ -104,26 +106,38 @@ func finish(t *testing.T, root, after string, maxDuplicates int) {
 // atEachCall runs try for the first call that changes a file, then the second,
 // and so on, until it says that there was no such call.
 func atEachCall(t *testing.T, try func(t *testing.T, nth int) (hit faulttest.Call)) {
-	kinds := map[faulttest.Kind]bool{}
-	for nth, more := 1, true; more && !t.Failed(); nth++ {
+	var kinds sync.Map
+	var last atomic.Int32
+	tryNext := func() (more bool) {
 		var hit faulttest.Call
+		nth := int(last.Add(1))
 		t.Run(fmt.Sprint(nth), func(t *testing.T) { hit = try(t, nth) })
-		kinds[hit.Kind], more = true, hit.Kind != ""
-		if nth == 1 && !more {
-			t.SkipNow()
-		}
+		kinds.Store(hit.Kind, true)
+		return hit.Kind != "" && !t.Failed()
 	}
+	if !tryNext() {
+		t.SkipNow()
+	}
+	var workers sync.WaitGroup
+	for range 4 { // parent and child spend most of their time waiting for each other
+		workers.Go(func() {
+			for more := true; more; {
+				more = tryNext()
+			}
+		})
+	}
+	workers.Wait()
 	for _, kind := range []faulttest.Kind{faulttest.Write, faulttest.Sync, faulttest.Rename, faulttest.Remove} {
-		if !kinds[kind] {
+		if _, reached := kinds.Load(kind); !reached {
 			t.Errorf("no %s was reached", kind)
 		}
 	}
 }
 
-func TestAKillOrAPowerCutAtEachSystemCall(t *testing.T) {
+func TestAKillAtEachSystemCall(t *testing.T) {
 	t.Parallel()
 	atEachCall(t, func(t *testing.T, nth int) (hit faulttest.Call) {
-		root, platter, delivering := newRoot(t), faulttest.NewPlatter(t), 0
+		root, delivering := newRoot(t), 0
 		err := faulttest.Run(t, child(t, "gateway", root), root, func(call faulttest.Call) error {
 			if strings.Contains(call.Path, "/drop") {
 				delivering = 1
@@ -132,29 +146,53 @@ func TestAKillOrAPowerCutAtEachSystemCall(t *testing.T) {
 				hit = call
 				return faulttest.ErrKill
 			}
-			if call.Kind == faulttest.Sync {
-				platter.Sync(call.Path)
-			}
 			return nil
 		})
 		if (err == nil) != (hit.Kind == "") {
 			t.Fatalf("the child ended with %v at %v", err, hit)
 		}
-
-		// At its worst, a power cut keeps each deletion of a file and nothing that was not synced.
-		cut := t.TempDir()
-		platter.Restore(root, cut)
-		mailtest.Must(t, errors.Join(os.RemoveAll(filepath.Join(cut, "pickup")), os.Mkdir(filepath.Join(cut, "pickup"), 0o700)))
-		left, _ := filepath.Glob(filepath.Join(root, "pickup", "*"))
-		for _, path := range left {
-			data, err := os.ReadFile(path)
-			copied, anHourAgo := filepath.Join(cut, "pickup", filepath.Base(path)), time.Now().Add(-time.Hour)
-			mailtest.Must(t, errors.Join(err, os.WriteFile(copied, data, 0o600), os.Chtimes(copied, anHourAgo, anHourAgo)))
-		}
-		finish(t, cut, fmt.Sprint("a power cut at ", hit), len(journeys))
 		finish(t, root, fmt.Sprint("a kill at ", hit), delivering)
 		return hit
 	})
+}
+
+// One run shows every power cut, as the child stands still at each call. What a cut
+// leaves changes only with a sync, or with a change to the pickup directory.
+func TestAPowerCutAtEachSystemCall(t *testing.T) {
+	t.Parallel()
+	root, platter, changed, cuts := newRoot(t), faulttest.NewPlatter(t), true, 0
+	cutPower := func(when string) {
+		cut := mailtest.MemoryDir(t)
+		platter.Restore(root, cut)
+		copyPickup(t, root, cut)
+		finish(t, cut, "a power cut at "+when, len(journeys))
+		mailtest.Must(t, os.RemoveAll(cut))
+		cuts++
+	}
+	mailtest.Must(t, faulttest.Run(t, child(t, "gateway", root), root, func(call faulttest.Call) error {
+		if changed {
+			cutPower(fmt.Sprint(call))
+		}
+		if changed = call.Kind == faulttest.Sync || strings.Contains(call.Path, "/pickup"); call.Kind == faulttest.Sync {
+			platter.Sync(call.Path)
+		}
+		return nil
+	}))
+	if cutPower("the end"); cuts < 20 {
+		t.Errorf("only %d cuts", cuts)
+	}
+}
+
+// copyPickup makes a power cut as bad as it can be: it keeps each deletion of a
+// file, though it keeps nothing else that was not synced.
+func copyPickup(t *testing.T, root, cut string) {
+	mailtest.Must(t, errors.Join(os.RemoveAll(filepath.Join(cut, "pickup")), os.Mkdir(filepath.Join(cut, "pickup"), 0o700)))
+	left, _ := filepath.Glob(filepath.Join(root, "pickup", "*"))
+	for _, path := range left {
+		data, err := os.ReadFile(path)
+		copied, anHourAgo := filepath.Join(cut, "pickup", filepath.Base(path)), time.Now().Add(-time.Hour)
+		mailtest.Must(t, errors.Join(err, os.WriteFile(copied, data, 0o600), os.Chtimes(copied, anHourAgo, anHourAgo)))
+	}
 }
 
 func TestAnErrorAtEachSystemCall(t *testing.T) {

@@ -24,6 +24,6 @@ func TestMain(m *testing.M) {
 
 func child(t testing.TB, job, dir string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), os.Args[0], dir)
-	cmd.Env = append(os.Environ(), "QUEUE_TEST_CHILD="+job, "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append(os.Environ(), "QUEUE_TEST_CHILD="+job, "GORACE=atexit_sleep_ms=0", "GOMAXPROCS=1")
 	return cmd
 }

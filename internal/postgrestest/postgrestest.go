@@ -75,8 +75,12 @@ func (c *Cluster) create(t testing.TB, password string) {
 	mailtest.Must(t, err)
 	c.account, err = handOver(c.dir, passwordFile)
 	mailtest.Must(t, err)
-	out, err := c.command("initdb", "--username=postgres", "--pwfile="+passwordFile, "--auth=scram-sha-256",
-		"--encoding=UTF8", "--no-locale", "--no-sync").CombinedOutput()
+	walSegmentMiB := "1" // less to write, where speed is not being measured
+	if c.fsync {
+		walSegmentMiB = "16"
+	}
+	out, err := c.command("initdb", "--username=postgres", "--pwfile="+passwordFile, "--auth=md5", // SCRAM is slow by design
+		"--encoding=UTF8", "--no-locale", "--no-sync", "--wal-segsize="+walSegmentMiB).CombinedOutput()
 	if err != nil {
 		t.Fatalf("initdb: %v\n%s", err, out)
 	}

@@ -241,10 +241,7 @@ func (tr *trial) finish(survivors []*gateway) {
 		defer tr.mu.Unlock()
 		return len(tr.queued) == tr.total
 	})
-	tr.eventually("an empty queue", func() bool {
-		time.Sleep(100 * time.Millisecond) // psql is not cheap
-		return tr.sql(`SELECT EXISTS (SELECT FROM messages)`) == "f"
-	})
+	tr.eventually("an empty queue", func() bool { return tr.sql(`SELECT EXISTS (SELECT FROM messages)`) == "f" })
 	for _, g := range survivors {
 		tr.expect(g.input.Close(), nil)
 		tr.expect(<-g.exited, nil)

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"bytes"
+	"context"
 	"crypto/rand"
 	"errors"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"go.uber.org/goleak"
 
 	"github.com/mailroot/mailroot/internal/mailtest"
@@ -30,10 +32,16 @@ func TestMain(m *testing.M) {
 // TestStore runs everything on one cluster, as making one takes a second.
 func TestStore(t *testing.T) {
 	cluster := postgrestest.Start(t)
-	t.Run("conforms", func(t *testing.T) {
-		storetest.Run(t, func(t *testing.T) store.Handle { return store.Handle(Store(newFixture(t, cluster).config)) })
-	})
 	t.Run("side by side", func(t *testing.T) {
+		// These mostly wait for timers, so t.Parallel's limit of one to a core is too low.
+		var tests sync.WaitGroup
+		defer tests.Wait()
+		tests.Go(func() {
+			t.Run("conforms", func(t *testing.T) {
+				storetest.Run(t, func(t *testing.T) store.Handle { return store.Handle(Store(newFixture(t, cluster).config)) })
+			})
+		})
+		slots := make(chan struct{}, 8) // keeps their connections within the server's limit
 		for name, test := range map[string]func(*fixture){
 			"refuses one change of a group":           refusesOneOfAGroup,
 			"shares receipts without deadlock":        sharesReceipts,
@@ -56,9 +64,10 @@ func TestStore(t *testing.T) {
 			"claims from a backlog by index":          claimsByIndex,
 			"three gateways repeat nothing":           threeGateways,
 		} {
-			t.Run(name, func(t *testing.T) {
-				t.Parallel()
-				test(newFixture(t, cluster))
+			slots <- struct{}{}
+			tests.Go(func() {
+				defer func() { <-slots }()
+				t.Run(name, func(t *testing.T) { test(newFixture(t, cluster)) })
 			})
 		}
 	})
@@ -73,11 +82,12 @@ type fixture struct {
 	testing.TB
 	cluster *postgrestest.Cluster
 	config  Config
+	session *pgconn.PgConn // for sql, made when first needed
 }
 
 func newFixture(t testing.TB, cluster *postgrestest.Cluster) *fixture {
 	// The name needs quoting everywhere, and the lease is one that no slow machine outlasts.
-	return &fixture{t, cluster, Config{URL: cluster.URL, Schema: `Q "é'; ` + rand.Text(), Lease: time.Hour}}
+	return &fixture{TB: t, cluster: cluster, config: Config{URL: cluster.URL, Schema: `Q "é'; ` + rand.Text(), Lease: time.Hour}}
 }
 
 func (f *fixture) open(config Config) *node {
@@ -88,9 +98,23 @@ func (f *fixture) open(config Config) *node {
 	return n
 }
 
+// sql runs a script, and returns the rows of its last statement as psql would.
 func (f *fixture) sql(script string) string {
 	f.Helper()
-	return f.cluster.SQL(f, "SET search_path = "+pgx.Identifier{f.config.Schema}.Sanitize()+";\n"+script)
+	if f.session == nil {
+		session, err := pgconn.Connect(f.Context(), f.cluster.URL)
+		mailtest.Must(f, err)
+		f.Cleanup(func() { _ = session.Close(context.Background()) })
+		f.session = session
+		f.sql("SET search_path = " + pgx.Identifier{f.config.Schema}.Sanitize())
+	}
+	results, err := f.session.Exec(f.Context(), script).ReadAll()
+	mailtest.Must(f, err)
+	var lines [][]byte
+	for _, row := range results[len(results)-1].Rows {
+		lines = append(lines, bytes.Join(row, []byte("|")))
+	}
+	return string(bytes.Join(lines, []byte("\n")))
 }
 
 func (f *fixture) expectSQL(query, want string) {
