@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -125,7 +126,7 @@ func (a *ProtocolAnalysis) onHeaders(ctx context.Context, m *agent.Mail) error {
 	}
 	w := agent.State[watch](s)
 	w.open, w.from = true, from.ip
-	w.sample = sample{helo: foldDomain(from.helo), forged: forgedHelo(from, m.Organization()), guessed: w.guessed}
+	w.sample = sample{helo: addresses.FoldDomain(from.helo), forged: forgedHelo(from, m.Organization()), guessed: w.guessed}
 	w.sample.unnamed, w.guessed = a.lacksName(ctx, s, w, from), false
 	return nil
 }
@@ -192,6 +193,6 @@ func (a *ProtocolAnalysis) lacksName(ctx context.Context, s *agent.Session, w *w
 			s.Record(recordDNSError, fmt.Sprintf("the reverse name of %s is not known: %v", from.ip, err))
 		}
 	}
-	helo := foldDomain(from.helo)
-	return !w.unknown && !slices.ContainsFunc(w.names, func(name string) bool { return foldDomain(name) == helo })
+	helo := addresses.FoldDomain(from.helo)
+	return !w.unknown && !slices.ContainsFunc(w.names, func(name string) bool { return addresses.FoldDomain(name) == helo })
 }

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/origin"
 )
 
 const (
@@ -100,7 +101,7 @@ func (f *Attachment) Hooks() agent.Hooks {
 // onSubmitted also takes the sender filter's copies. They replay as the SMTP mail that
 // they were, but may have been kept before this agent's turn.
 func (f *Attachment) onSubmitted(ctx context.Context, m *agent.Mail) error {
-	if !fromDirectory(m.Envelope) && m.Envelope.Properties[propertyKept] == "" {
+	if !origin.IsDirectory(m.Envelope) && m.Envelope.Properties[propertyKept] == "" {
 		return nil
 	}
 	return f.onMessage(ctx, m)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -51,7 +52,7 @@ type Connection struct {
 	allow, block   *IPList
 	providers      []provider // those that allow come first
 	allowProviders int
-	exempt         addressList
+	exempt         addresses.List
 	internal       networks
 	dns            dns
 }
@@ -66,7 +67,7 @@ func NewConnection(config ConnectionConfig) (*Connection, error) {
 	block, blockErr := newIPList("Block", config.Block, capacity, config.Now)
 	allowing, allowingErr := newProviders("AllowProviders", config.AllowProviders)
 	blocking, blockingErr := newProviders("BlockProviders", config.BlockProviders)
-	exempt, exemptErr := newAddressList("ExemptRecipients", config.ExemptRecipients)
+	exempt, exemptErr := addresses.NewList("ExemptRecipients", config.ExemptRecipients)
 	internal, internalErr := newNetworks("InternalServers", config.InternalServers)
 	dns, dnsErr := newDNS(config.Resolver, config.Timeout, 5*time.Second)
 	if err := errors.Join(allowErr, blockErr, allowingErr, blockingErr, exemptErr, internalErr, dnsErr); err != nil {
@@ -174,7 +175,7 @@ func (c *Connection) onHeaders(ctx context.Context, m *agent.Mail) error {
 }
 
 func (c *Connection) exempts(st standing, recipient envelope.Address) bool {
-	return st.byProvider && c.exempt.has(recipient)
+	return st.byProvider && c.exempt.Has(recipient)
 }
 
 func (c *Connection) judge(ctx context.Context, s *agent.Session, ip netip.Addr) standing {

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -66,7 +67,7 @@ type ContentConfig struct {
 // stands in place of its own; one that came with the message does not.
 type Content struct {
 	config              ContentConfig
-	senders, recipients addressList
+	senders, recipients addresses.List
 	phrases             atomic.Pointer[phrases]
 }
 
@@ -76,8 +77,8 @@ func NewContent(config ContentConfig) (*Content, error) {
 	f.config.MaxScanSize = limit(config.MaxScanSize, 11<<20, math.MaxInt64)
 	f.config.RejectText = cmp.Or(config.RejectText, "Message rejected as spam")
 	var sendersErr, recipientsErr error
-	f.senders, sendersErr = newAddressList("BypassSenders", config.BypassSenders)
-	f.recipients, recipientsErr = newAddressList("BypassRecipients", config.BypassRecipients)
+	f.senders, sendersErr = addresses.NewList("BypassSenders", config.BypassSenders)
+	f.recipients, recipientsErr = addresses.NewList("BypassRecipients", config.BypassRecipients)
 	err := named(contentName, errors.Join(sendersErr, recipientsErr, f.config.settleThresholds()))
 	if err := errors.Join(err, f.SetPhrases(config.AllowPhrases, config.BlockPhrases)); err != nil {
 		return nil, err
@@ -128,10 +129,10 @@ func (f *Content) onMessage(ctx context.Context, m *agent.Mail) error {
 	if spared(m.Session, f.config.Authenticated) {
 		return nil
 	}
-	if entry, ok := f.senders.match(m.Envelope.Sender); ok {
+	if entry, ok := f.senders.Match(m.Envelope.Sender); ok {
 		return f.apply(m, sclBypass, fmt.Sprintf("the sender is bypassed by %q", entry))
 	}
-	if bypassed := func(r envelope.Recipient) bool { return f.recipients.has(r.Address) }; slices.ContainsFunc(m.Envelope.Recipients, bypassed) {
+	if bypassed := func(r envelope.Recipient) bool { return f.recipients.Has(r.Address) }; slices.ContainsFunc(m.Envelope.Recipients, bypassed) {
 		m.Fork(bypassed, func(fork *agent.Mail) error { return f.apply(fork, sclBypass, "the recipients are bypassed") })
 		if len(m.Envelope.Recipients) == 0 {
 			return nil

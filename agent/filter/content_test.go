@@ -23,9 +23,16 @@ func TestPhrasesMatchWhatAReaderSees(t *testing.T) {
 	}))
 	const plain, html = "Subject: a\n\n", "Content-Type: text/html\n\n"
 	for text, want := range map[string]string{
-		plain + "FREE\n  money!":                                               "9",
-		plain + "free free money":                                              "9",
-		plain + "carefree money, free moneybags":                               "0",
+		plain + "FREE\n  money!":                 "9",
+		plain + "free free money":                "9",
+		plain + "carefree money, free moneybags": "0",
+		plain + "Cialis™":                        "9",
+		plain + "cia\x01lis":                     "9",
+		plain + "今天免\n费送":                        "9",
+		"Content-Type: text/plain; format=flowed; delsp=yes\n\ncia \nlis":      "9",
+		"Content-Type: text/calendar\n\nSUMMARY:cia\n lis":                     "9",
+		html + "<!--[if mso]><p>cialis</p><![endif]-->":                        "9",
+		html + `<img alt="cialis">`:                                            "9",
 		plain + "a specialist":                                                 "0",
 		plain + "cia\u200blis":                                                 "9",
 		plain + "ＣＩＡＬＩＳ":                                                       "9",

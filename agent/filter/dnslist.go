@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 )
 
 // A DNSList is a provider that lists clients in the DNS (RFC 5782). With neither Answers
@@ -46,9 +48,9 @@ func newProviders(setting string, lists []DNSList) ([]provider, error) {
 }
 
 func newProvider(list DNSList) (provider, error) {
-	list.Zone = foldDomain(list.Zone)
+	list.Zone = addresses.FoldDomain(list.Zone)
 	list.Name = cmp.Or(list.Name, list.Zone)
-	if !isDomain(list.Zone) {
+	if !addresses.IsDomain(list.Zone) {
 		return provider{}, fmt.Errorf(`the Zone of %q is not a domain such as "bl.example.org"`, list.Name)
 	}
 	if len(list.Answers) > 0 && list.Mask != 0 {

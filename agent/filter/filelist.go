@@ -7,6 +7,10 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"golang.org/x/text/unicode/norm"
+
+	"github.com/mailroot/mailroot/agent/internal/search"
 )
 
 const (
@@ -117,14 +121,15 @@ func readName(name string) readings {
 	return names
 }
 
+// foldName returns a name in lower case, with the usual forms of wide and styled letters,
+// and without the characters that do not show.
 func foldName(name string) string {
-	var folded strings.Builder
-	for r := range foldedRunes(name) {
-		if !unicode.IsControl(r) {
-			folded.WriteRune(r)
+	return strings.TrimSpace(strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) || search.Invisible(r) {
+			return -1
 		}
-	}
-	return strings.TrimSpace(folded.String())
+		return unicode.ToLower(unicode.ToUpper(r))
+	}, norm.NFKC.String(name)))
 }
 
 // trimName drops what Windows or a mail reader drops from the end of a name.

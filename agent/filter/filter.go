@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/mailroot/mailroot/agent"
-	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/agent/internal/origin"
 )
 
 // An Action is what a filter does with mail that it does not want. Each setting of this
@@ -62,15 +62,11 @@ func inDirectories(on bool, hook mailHook) mailHook {
 		return nil
 	}
 	return func(ctx context.Context, m *agent.Mail) error {
-		if !fromDirectory(m.Envelope) {
+		if !origin.IsDirectory(m.Envelope) {
 			return nil
 		}
 		return hook(ctx, m)
 	}
-}
-
-func fromDirectory(env *envelope.Envelope) bool {
-	return env.Origin.Channel == envelope.ChannelPickup || env.Origin.Channel == envelope.ChannelReplay
 }
 
 // spared reports whether s is a client that logged in or may relay, and such clients are

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 )
 
 // ErrListFull is wrapped by the error for an entry that an [IPList] has no room for.
@@ -58,7 +60,7 @@ func newIPList(setting string, entries []IPEntry, capacity int, now func() time.
 
 // Add puts an entry on the list, in place of any for the same network.
 func (l *IPList) Add(entry IPEntry) error {
-	network, err := parseNetwork(entry.Network)
+	network, err := addresses.ParseNetwork(entry.Network)
 	if err != nil {
 		return err
 	}
@@ -88,7 +90,7 @@ func (l *IPList) Add(entry IPEntry) error {
 // Remove takes the entry for exactly that network off the list, and reports whether
 // there was one.
 func (l *IPList) Remove(network string) bool {
-	prefix, _ := parseNetwork(network) // the zero prefix is on no list
+	prefix, _ := addresses.ParseNetwork(network) // the zero prefix is on no list
 	now := l.now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -154,21 +156,4 @@ func (l *IPList) noteExpiry(entry IPEntry) {
 func (l *IPList) remove(network netip.Prefix) {
 	delete(l.entries, network)
 	l.lengths[network.Bits()]--
-}
-
-// parseNetwork returns IPv4 networks as such, even if they were written as IPv6.
-func parseNetwork(text string) (netip.Prefix, error) {
-	text = strings.TrimSpace(text)
-	network, err := netip.ParsePrefix(text)
-	if err != nil {
-		ip, err := netip.ParseAddr(text)
-		if err != nil {
-			return netip.Prefix{}, fmt.Errorf(`%q is not an address or a prefix such as "192.0.2.0/24"`, text)
-		}
-		network = netip.PrefixFrom(ip, ip.BitLen())
-	}
-	if network = network.Masked(); network.Addr().Is4In6() {
-		network = netip.PrefixFrom(network.Addr().Unmap(), network.Bits()-96)
-	}
-	return network, nil
 }

@@ -1,7 +1,6 @@
 package filter
 
 import (
-	"html"
 	"net/netip"
 	"strings"
 	"testing"
@@ -43,23 +42,6 @@ func FuzzReceived(f *testing.F) {
 		}
 		if got := parseReceived("from " + helo + " (unknown [192.0.2.7]) by mx ([10.0.0.1])"); got.ip.String() != "192.0.2.7" {
 			t.Errorf("got %v", got)
-		}
-	})
-}
-
-// FuzzPhrases checks that a phrase is found in a text and in a page that hold it.
-func FuzzPhrases(f *testing.F) {
-	f.Add("Große <b>Chance</b> 免费\u200b $5")
-	f.Fuzz(func(t *testing.T, phrase string) {
-		htmlText(phrase)
-		p, err := newPhrases(nil, []string{phrase})
-		if err != nil {
-			return
-		}
-		for _, text := range []string{"a \n" + phrase + "\n b", htmlText("<p>a<p>" + html.EscapeString(phrase) + "<p>b")} {
-			if p.find(text).block != phrase {
-				t.Errorf("%q is not found in %q", phrase, text)
-			}
 		}
 	})
 }

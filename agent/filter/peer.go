@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 )
 
 type networks []netip.Prefix
@@ -15,7 +16,7 @@ func newNetworks(setting string, texts []string) (networks, error) {
 	list := make(networks, len(texts))
 	for i, text := range texts {
 		var err error
-		if list[i], err = parseNetwork(text); err != nil {
+		if list[i], err = addresses.ParseNetwork(text); err != nil {
 			return nil, fmt.Errorf("%s[%d]: %w", setting, i, err)
 		}
 	}

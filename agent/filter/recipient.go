@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -35,7 +36,7 @@ type RecipientConfig struct {
 // alike with "550 5.1.1 User unknown", and the others get their mail.
 type Recipient struct {
 	config  RecipientConfig
-	blocked atomic.Pointer[addressList]
+	blocked atomic.Pointer[addresses.List]
 }
 
 // NewRecipient checks the settings and returns the agent.
@@ -98,7 +99,7 @@ func (f *Recipient) onSubmitted(ctx context.Context, m *agent.Mail) error {
 
 // check returns why the recipient is refused, or "".
 func (f *Recipient) check(ctx context.Context, organization *agent.Organization, address envelope.Address) (reason string, err error) {
-	if entry, ok := f.blocked.Load().match(address); ok {
+	if entry, ok := f.blocked.Load().Match(address); ok {
 		return fmt.Sprintf("the recipient is blocked by %q", entry), nil
 	}
 	if !f.config.Lookup {

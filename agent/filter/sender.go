@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/replay"
 )
@@ -44,7 +45,7 @@ type SenderConfig struct {
 // the addresses in From and Sender.
 type Sender struct {
 	config  SenderConfig
-	blocked atomic.Pointer[addressList]
+	blocked atomic.Pointer[addresses.List]
 	kept    replay.DropDirectory
 }
 
@@ -68,8 +69,8 @@ func (f *Sender) SetBlocked(entries []string) error {
 	return named(senderName, storeBlocked(&f.blocked, entries))
 }
 
-func storeBlocked(place *atomic.Pointer[addressList], entries []string) error {
-	list, err := newAddressList("Blocked", entries)
+func storeBlocked(place *atomic.Pointer[addresses.List], entries []string) error {
+	list, err := addresses.NewList("Blocked", entries)
 	if err == nil {
 		place.Store(&list)
 	}
@@ -125,7 +126,7 @@ func (f *Sender) check(sender envelope.Address, header *envelope.Header) (addres
 	list := *f.blocked.Load()
 	for _, group := range [][]envelope.Address{{sender}, header.Addresses("From"), header.Addresses("Sender")} {
 		for _, a := range group {
-			if entry, ok := list.match(a); ok {
+			if entry, ok := list.Match(a); ok {
 				return "<" + string(a) + ">", fmt.Sprintf("the sender <%s> is blocked by %q", a, entry)
 			}
 		}

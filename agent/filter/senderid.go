@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -102,7 +103,7 @@ func stampResult(header *envelope.Header, check *spfCheck, result spfResult) err
 		trace += "; pra=" + quoted(string(check.address))
 	}
 	err := errors.Join(header.Prepend("Received-SPF", trace), header.Set(fieldSenderIDResult, string(result)))
-	if domain := check.domain(); isDomain(domain) {
+	if domain := check.domain(); addresses.IsDomain(domain) {
 		err = errors.Join(err, header.Set(fieldCheckedDomain, domain))
 	}
 	return err

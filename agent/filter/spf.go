@@ -9,6 +9,7 @@ import (
 
 	"blitiri.com.ar/go/spf"
 
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -43,7 +44,7 @@ type spfCheck struct {
 	outage   error
 }
 
-func (c *spfCheck) domain() string { return foldDomain(c.address.Domain()) }
+func (c *spfCheck) domain() string { return addresses.FoldDomain(c.address.Domain()) }
 
 func (c *spfCheck) run(ctx context.Context) (result spfResult, why string) {
 	ctx, cancel := context.WithTimeout(ctx, c.dns.timeout)
@@ -58,7 +59,7 @@ func (c *spfCheck) run(ctx context.Context) (result spfResult, why string) {
 
 func (c *spfCheck) evaluate(ctx context.Context) (result spfResult, why string) {
 	domain, local := c.domain(), c.address.Local()
-	if !isDomain(domain) || !strings.Contains(domain, ".") {
+	if !addresses.IsDomain(domain) || !strings.Contains(domain, ".") {
 		if c.identity == identityPRA {
 			return spfFail, "the header names no single responsible address with a domain"
 		}

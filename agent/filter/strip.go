@@ -8,6 +8,7 @@ import (
 	"unicode"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/search"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -99,7 +100,7 @@ func unsign(signed *agent.Part) error {
 // but text.
 func noteName(old string) string {
 	name := strings.Map(func(r rune) rune {
-		if r == '.' || r == '-' || (unicode.IsLetter(r) || unicode.IsDigit(r)) && !invisible(r) {
+		if r == '.' || r == '-' || (unicode.IsLetter(r) || unicode.IsDigit(r)) && !search.Invisible(r) {
 			return r
 		}
 		return '_'

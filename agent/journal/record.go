@@ -4,18 +4,19 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
+	"slices"
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
+	"github.com/mailroot/mailroot/agent/internal/origin"
 	"github.com/mailroot/mailroot/envelope"
 )
 
-// What the protect and rewrite packages leave on an envelope.
+// What the protect package leaves on an envelope.
 const (
 	obligationEncrypt = "protect.encrypt"
 	propertyTemplate  = "protect.template"
-	propertyOldSender = "rewrite.sender"
-	propertyOldFrom   = "rewrite.from"
 )
 
 // A record is what a report has to say about a message and all its forks.
@@ -40,7 +41,7 @@ func senderOf(env *envelope.Envelope) envelope.Address {
 	if noted, ok := env.Properties[propertySender]; ok {
 		return envelope.Address(noted)
 	}
-	return cmp.Or(envelope.Address(env.Properties[propertyOldSender]), env.Sender)
+	return cmp.Or(origin.OldSender(env), env.Sender)
 }
 
 // responsible returns the sender, or for the null sender the author.
@@ -55,12 +56,7 @@ func gather(m *agent.Mail) *record {
 	r := &record{sender: senderOf(m.Envelope)}
 	r.envelope, r.message = m.Original()
 	header := r.message.Header
-	for entry := range envelope.ParseAddressList(m.Envelope.Properties[propertyOldFrom]) {
-		if entry.Address != "" {
-			r.authors = append(r.authors, entry.Address)
-		}
-	}
-	r.authors = append(append(r.authors, header.Addresses("From")...), header.Addresses("Sender")...)
+	r.authors = slices.Concat(origin.OldAuthors(m.Envelope), header.Addresses("From"), header.Addresses("Sender"))
 
 	named, protected := map[string]bool{}, false
 	for fork, held := range m.Forks() {
@@ -92,7 +88,7 @@ func (r *record) addRecipients(fork *agent.Mail, original *envelope.Header, name
 	for _, header := range []*envelope.Header{&fork.Message.Header, original} {
 		for _, label := range []string{"Cc", "To"} {
 			for _, address := range header.Addresses(label) {
-				labels[strings.ToLower(string(address))] = label
+				labels[addresses.Fold(address)] = label
 			}
 		}
 	}
@@ -104,7 +100,7 @@ func (r *record) addRecipients(fork *agent.Mail, original *envelope.Header, name
 		}
 		named[key] = true
 		// ORCPT has the address from before any rewriting.
-		label := cmp.Or(labels[strings.ToLower(string(provenance.Given))], labels[strings.ToLower(to.Original.Address)], "Bcc")
+		label := cmp.Or(labels[addresses.Fold(provenance.Given)], labels[addresses.Fold(envelope.Address(to.Original.Address))], "Bcc")
 		if r.envelope.Origin.Anonymous() {
 			label = "Recipient"
 		}

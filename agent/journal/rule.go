@@ -53,8 +53,8 @@ func checkOptional(setting string, address envelope.Address) error {
 }
 
 func (r Rule) covers(ctx context.Context, org *agent.Organization, rec *record) (bool, error) {
-	origin := rec.envelope.Origin
-	fromInside := origin.Channel == envelope.ChannelReport || !origin.Anonymous() && org.IsInternal(rec.responsible())
+	source := rec.envelope.Origin
+	fromInside := source.Channel == envelope.ChannelReport || !source.Anonymous() && org.IsInternal(rec.responsible())
 	var parties []envelope.Address
 	for _, to := range rec.recipients {
 		internal := fromInside && org.IsInternal(to.address)

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/origin"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -59,7 +60,7 @@ func (in *inbound) onHeader(_ context.Context, m *agent.Mail) error {
 }
 
 func (in *inbound) onSubmitted(ctx context.Context, m *agent.Mail) error {
-	covered := in.directories && fromDirectory(m.Envelope) || m.Envelope.Origin.Channel == envelope.ChannelReport
+	covered := in.directories && origin.IsDirectory(m.Envelope) || m.Envelope.Origin.Channel == envelope.ChannelReport
 	if !covered || m.Envelope.Properties[propertyInbound] == stateDone {
 		return nil
 	}

@@ -5,16 +5,13 @@ import (
 	"slices"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/origin"
 	"github.com/mailroot/mailroot/envelope"
 )
 
 const (
 	propertyOutbound = "rewrite.outbound"
 	statePending     = "pending"
-
-	// Rules and journaling read these, so that rewriting hides no sender from them.
-	propertySender = "rewrite.sender"
-	propertyFrom   = "rewrite.from"
 )
 
 // OutboundConfig holds the settings of the outbound agent.
@@ -55,7 +52,7 @@ func (*outbound) onRecipient(_ context.Context, s *agent.Session, _ *envelope.Re
 }
 
 func (*outbound) onSubmitted(_ context.Context, m *agent.Mail) error {
-	if fromDirectory(m.Envelope) && m.Envelope.Properties[propertyOutbound] == "" {
+	if origin.IsDirectory(m.Envelope) && m.Envelope.Properties[propertyOutbound] == "" {
 		m.Envelope.SetProperty(propertyOutbound, statePending)
 	}
 	return nil
@@ -105,10 +102,10 @@ func (out *outbound) rewrite(m *agent.Mail) error {
 		return err
 	}
 	if sender != env.Sender {
-		env.SetProperty(propertySender, string(env.Sender))
+		env.SetProperty(origin.PropertySender, string(env.Sender))
 	}
 	if m.Message.Header.Get("From") != from {
-		env.SetProperty(propertyFrom, from)
+		env.SetProperty(origin.PropertyFrom, from)
 	}
 	env.Sender, env.Auth = sender, string(auth)
 	env.SetProperty(propertyOutbound, stateDone)

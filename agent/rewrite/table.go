@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -52,7 +53,7 @@ func (e Entry) normal() (Entry, error) {
 	}
 	e.Except = slices.Clone(e.Except)
 	for i, domain := range e.Except {
-		if e.Except[i] = strings.ToLower(domain); !within(e.Except[i], strings.ToLower(base)) {
+		if e.Except[i] = addresses.FoldDomain(domain); !within(e.Except[i], addresses.FoldDomain(base)) {
 			return e, fmt.Errorf("the exception %q is not below %q", domain, base)
 		}
 	}
@@ -61,7 +62,7 @@ func (e Entry) normal() (Entry, error) {
 
 func within(domain, base string) bool { return domain == base || strings.HasSuffix(domain, "."+base) }
 
-// A table holds what each address, domain or wildcard, in lower case, becomes.
+// A table holds what each address, domain or wildcard, folded, becomes.
 type table map[string]target
 
 type target struct {
@@ -88,25 +89,30 @@ func (t table) add(entry Entry, inbound bool) error {
 	if inbound {
 		from, to, remedy = to, from, "make all but one outbound only"
 	}
-	if _, taken := t[strings.ToLower(from)]; taken {
+	if _, taken := t[key(from)]; taken {
 		return fmt.Errorf("an earlier entry rewrites %q too: %s", from, remedy)
 	}
-	t[strings.ToLower(from)] = target{to, e.Except}
+	t[key(from)] = target{to, e.Except}
 	return nil
+}
+
+func key(from string) string {
+	if isAddress(from) {
+		return addresses.Fold(envelope.Address(from))
+	}
+	base := strings.TrimPrefix(from, "*.")
+	return strings.TrimSuffix(from, base) + addresses.FoldDomain(base)
 }
 
 // lookup returns what the most specific entry makes of the address, or the address.
 func (t table) lookup(address envelope.Address) envelope.Address {
-	if found, ok := t[strings.ToLower(string(address))]; ok {
-		return envelope.Address(found.to)
-	}
-	domain := address.Domain()
-	found, ok := t[domain]
-	for rest := domain; !ok && rest != ""; _, rest, _ = strings.Cut(rest, ".") {
-		found, ok = t["*."+rest]
-	}
-	if !ok || slices.ContainsFunc(found.except, func(base string) bool { return within(domain, base) }) {
+	found, ok := addresses.Find(t, address)
+	excepted := func(base string) bool { return within(addresses.FoldDomain(address.Domain()), base) }
+	switch {
+	case !ok || slices.ContainsFunc(found.except, excepted):
 		return address
+	case isAddress(found.to):
+		return envelope.Address(found.to)
 	}
 	return envelope.Address(address.Local() + "@" + found.to)
 }
@@ -134,8 +140,4 @@ func (t table) apply(s scene, place string, address envelope.Address) (envelope.
 	}
 	s.Record("rewrite", fmt.Sprintf("%s %s became %s", place, address, to))
 	return to, nil
-}
-
-func fromDirectory(env *envelope.Envelope) bool {
-	return env.Origin.Channel == envelope.ChannelPickup || env.Origin.Channel == envelope.ChannelReplay
 }

@@ -1,12 +1,14 @@
 package rules
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/addresses"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -80,9 +82,9 @@ func (c *compiler) addresses(setting string, list []envelope.Address) func(envel
 	for _, given := range list {
 		address, err := envelope.ParseAddress(string(given))
 		c.fail(setting, err)
-		wanted[strings.ToLower(string(address))] = true
+		wanted[addresses.Fold(address)] = true
 	}
-	return func(a envelope.Address) bool { return wanted[strings.ToLower(string(a))] }
+	return func(a envelope.Address) bool { return wanted[addresses.Fold(a)] }
 }
 
 // domains returns the test for being in one of the list, or nil if that is empty.
@@ -90,23 +92,14 @@ func (c *compiler) domains(setting string, list []string) func(envelope.Address)
 	if len(list) == 0 {
 		return nil
 	}
-	wanted := map[string]bool{} // true if the domains below it count too
 	for _, given := range list {
-		domain, below := strings.CutPrefix(strings.ToLower(given), "*.")
-		if address, err := envelope.ParseAddress("a@" + domain); err != nil || address.Local() != "a" {
+		if !addresses.IsDomain(addresses.FoldDomain(strings.TrimPrefix(given, "*."))) {
 			c.fail(setting, fmt.Errorf(`%.300q is not of the form "example.com" or "*.example.com"`, given))
 		}
-		wanted[domain] = wanted[domain] || below
 	}
-	return func(a envelope.Address) bool {
-		domain := a.Domain()
-		_, found := wanted[domain]
-		for !found && domain != "" {
-			_, domain, _ = strings.Cut(domain, ".")
-			found = wanted[domain]
-		}
-		return found
-	}
+	wanted, err := addresses.NewList(setting, list)
+	c.err = cmp.Or(c.err, err)
+	return wanted.Has
 }
 
 func (c *compiler) ipRanges(list []string) func(netip.Addr) bool {
@@ -126,13 +119,10 @@ func (c *compiler) ipRanges(list []string) func(netip.Addr) bool {
 }
 
 func parseRange(given string) func(netip.Addr) bool {
-	if prefix, err := netip.ParsePrefix(given); err == nil && !prefix.Addr().Is4In6() {
+	if prefix, err := addresses.ParseNetwork(given); err == nil {
 		return prefix.Contains
 	}
-	from, to, isRange := strings.Cut(given, "-")
-	if !isRange {
-		to = from
-	}
+	from, to, _ := strings.Cut(given, "-")
 	first, err1 := netip.ParseAddr(strings.TrimSpace(from))
 	last, err2 := netip.ParseAddr(strings.TrimSpace(to))
 	first, last = first.Unmap().WithZone(""), last.Unmap().WithZone("")
@@ -142,9 +132,9 @@ func parseRange(given string) func(netip.Addr) bool {
 	return func(ip netip.Addr) bool { return !ip.Less(first) && !last.Less(ip) }
 }
 
-func (b *branch) anyMember(addresses, groups []envelope.Address) (bool, error) {
+func (b *branch) anyMember(people, groups []envelope.Address) (bool, error) {
 	for _, group := range groups {
-		for _, address := range addresses {
+		for _, address := range people {
 			if member, err := b.m.Organization().IsMember(b.ctx, address, group); member || err != nil {
 				return member, err
 			}

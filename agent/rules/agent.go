@@ -11,6 +11,8 @@ import (
 	"slices"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/origin"
+	"github.com/mailroot/mailroot/agent/internal/search"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -73,7 +75,7 @@ func NewEdge(config EdgeConfig) (agent.Agent, error) {
 	hooks := agent.Hooks{OnEndOfData: set.run}
 	if config.Directories {
 		hooks.OnSubmittedMessage = func(ctx context.Context, m *agent.Mail) error {
-			if channel := m.Envelope.Origin.Channel; channel != envelope.ChannelPickup && channel != envelope.ChannelReplay {
+			if !origin.IsDirectory(m.Envelope) {
 				return nil
 			}
 			return set.run(ctx, m)
@@ -88,7 +90,7 @@ type ruleSet struct {
 	rules       []*rule
 	fingerprint string // differs for other rules
 	progress    string // the property that says how far a message got in them
-	index       index
+	index       search.Index
 	maxText     int
 	extract     Extractor
 	logger      *slog.Logger
@@ -109,9 +111,6 @@ func newRuleSet(name string, config Config) (*ruleSet, error) {
 		if err == nil && names[given.Name] {
 			err = fmt.Errorf("an earlier rule has the name %q too", given.Name)
 		}
-		if err == nil && set.index.size > maxIndexSize {
-			err = fmt.Errorf("the words and patterns so far hold more than %d bytes of text", maxIndexSize)
-		}
 		if err != nil {
 			return nil, fmt.Errorf("%s: rule %d (%.128q): %w", name, i+1, given.Name, err)
 		}
@@ -120,7 +119,7 @@ func newRuleSet(name string, config Config) (*ruleSet, error) {
 		}
 	}
 	slices.SortStableFunc(set.rules, func(a, b *rule) int { return cmp.Compare(a.Priority, b.Priority) })
-	set.index.build()
+	set.index.Build()
 	described, err := json.Marshal(config.Rules)
 	sum := sha256.Sum256(described)
 	set.fingerprint = fmt.Sprintf("%x", sum[:8])

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net/mail"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/search"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -95,16 +97,29 @@ func editHeader(h *envelope.Header, a *Actions) (err error) {
 		h.Delete(name)
 	}
 	for _, name := range slices.Sorted(maps.Keys(a.SetHeader)) {
-		if value := a.SetHeader[name]; isASCII(value) {
-			err = cmp.Or(err, h.Set(name, value))
-		} else {
-			err = cmp.Or(err, h.SetText(name, value))
-		}
+		err = cmp.Or(err, setField(h, name, a.SetHeader[name]))
 	}
 	if a.SetSCL != nil {
 		err = cmp.Or(err, h.Set(fieldSCL, strconv.Itoa(*a.SetSCL)))
 	}
 	return cmp.Or(err, prependSubject(h, a.PrependSubject), addAddresses(h, "To", a.AddToRecipients), addAddresses(h, "Cc", a.CopyTo))
+}
+
+// setField encodes what is not ASCII. In an address field that is only the names (RFC 2047, 5).
+func setField(h *envelope.Header, name, value string) error {
+	if search.IsASCII(value) {
+		return h.Set(name, value)
+	}
+	isThis := func(field string) bool { return strings.EqualFold(field, name) }
+	list, err := mail.ParseAddressList(value)
+	if err != nil || !slices.ContainsFunc([]string{"From", "Sender", "Reply-To", "To", "Cc", "Disposition-Notification-To", "Return-Receipt-To"}, isThis) {
+		return h.SetText(name, value)
+	}
+	encoded := make([]string, len(list))
+	for i, address := range list {
+		encoded[i] = address.String()
+	}
+	return h.Set(name, strings.Join(encoded, ", "))
 }
 
 // prependSubject keeps the old subject's bytes where it can, as their charset may be one
@@ -115,7 +130,7 @@ func prependSubject(h *envelope.Header, prefix string) error {
 	}
 	old, text := h.Get("Subject"), strings.TrimSpace(prefix+h.Text("Subject"))
 	runsOn := strings.HasPrefix(old, "=?") && !strings.HasSuffix(prefix, " ") // RFC 2047, 5
-	if isASCII(prefix) && !runsOn && h.Set("Subject", prefix+old) == nil && h.Text("Subject") == text {
+	if search.IsASCII(prefix) && !runsOn && h.Set("Subject", prefix+old) == nil && h.Text("Subject") == text {
 		return nil
 	}
 	return h.SetText("Subject", text)

@@ -4,6 +4,7 @@ import (
 	"archive/zip"
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/xml"
 	"errors"
@@ -18,12 +19,14 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/shown"
 	"github.com/mailroot/mailroot/envelope"
 )
 
 const (
 	maxZipDepth   = 2     // a document inside a zip file
 	maxZipMembers = 1_000 // in one message
+	maxSavedDepth = 3     // of messages that are attached as files
 	sniffLength   = 512
 )
 
@@ -47,9 +50,9 @@ func sniff(head []byte) format {
 		return formatZip
 	case starts("\xff\xfe", "\xfe\xff"):
 		return formatUTF16
-	case starts("%PDF-"):
+	case starts("%PDF-", "%!PS", `{\rtf`): // text, but not as a reader sees it
 		return formatForeign
-	case !slices.ContainsFunc(head, func(c byte) bool { return c < ' ' && !isSpace(c) && c != 0x1a && c != 0x1b }):
+	case !slices.ContainsFunc(head, func(c byte) bool { return c < ' ' && (c < '\t' || c > '\r') && c != 0x1a && c != 0x1b }):
 		return formatText
 	case starts("\x89PNG", "\xff\xd8\xff", "GIF8", "BM", "II*\x00", "MM\x00*", "RIFF", "ID3", "OggS", "fLaC", "\x1aE\xdf\xa3"),
 		len(head) > 8 && string(head[4:8]) == "ftyp":
@@ -63,6 +66,7 @@ type unpacker struct {
 	*view
 	ctx     context.Context
 	members int
+	saved   int // how many saved messages lie around the part
 }
 
 func (c *content) attachments(ctx context.Context) *view {
@@ -90,6 +94,8 @@ func (u *unpacker) addAttachment(part *agent.Part) error {
 	switch found := sniff(head); {
 	case found == formatMedia:
 		return nil
+	case found == formatText && isSavedMessage(part.Filename()):
+		return u.addSavedMessage(part.Open())
 	case isText(part) && (found == formatText || wide):
 		return u.addPart(part)
 	case found == formatText || found == formatUTF16:
@@ -113,8 +119,45 @@ func (u *unpacker) addFile(name string, r io.Reader, inDocument bool) error {
 	if inDocument && (extension == ".xml" || extension == ".rels") {
 		s = documentText(s)
 	}
-	u.addText(s, extension == ".html" || extension == ".htm")
+	switch extension {
+	case ".html", ".htm":
+		s = shown.Text("text/html", s)
+	case ".ics", ".vcf":
+		s = shown.Text("text/calendar", s)
+	}
+	u.add(s)
 	return err
+}
+
+func isSavedMessage(name string) bool {
+	return slices.Contains([]string{".eml", ".mht", ".mhtml", ".nws"}, strings.ToLower(path.Ext(name)))
+}
+
+// addSavedMessage adds a file that a reader opens as a message, though it is not declared one.
+func (u *unpacker) addSavedMessage(r io.Reader) error {
+	if u.saved == maxSavedDepth {
+		u.miss("saved messages are nested more than %d deep", maxSavedDepth)
+		return nil
+	}
+	source, err := u.read(r)
+	wrapper := &envelope.Message{Body: envelope.NewBody([]byte(strings.NewReplacer("\r\n", "\r\n", "\n", "\r\n").Replace(source)))}
+	if err = cmp.Or(err, wrapper.Header.Set("Content-Type", "message/rfc822")); err != nil {
+		return err
+	}
+	root, err := agent.Parts(wrapper)
+	if err != nil {
+		return err
+	}
+	u.add(source) // the file may be no message after all
+	u.saved++
+	defer func() { u.saved-- }()
+	for part := range root.All() {
+		u.check(part)
+		if err := cmp.Or(u.addAttachment(part), u.ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (u *unpacker) addBinary(name string, found format, file envelope.Body, depth int) {
@@ -176,9 +219,11 @@ func (u *unpacker) addMember(member *zip.File, inDocument bool, depth int) error
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
-	switch found := sniff(head); found {
-	case formatMedia:
-	case formatText, formatUTF16:
+	switch found := sniff(head); {
+	case found == formatMedia:
+	case found == formatText && isSavedMessage(member.Name):
+		return u.addSavedMessage(r)
+	case found == formatText || found == formatUTF16:
 		return u.addFile(member.Name, r, inDocument)
 	default:
 		data, err := u.read(r)

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/mailroot/mailroot/agent/internal/search"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -32,7 +33,7 @@ type predicates struct {
 // A compiler makes predicates, and keeps the first error.
 type compiler struct {
 	predicates
-	index *index
+	index *search.Index
 	err   error
 }
 
@@ -42,7 +43,7 @@ func (c *compiler) fail(setting string, err error) {
 	}
 }
 
-func compileConditions(given Conditions, in SenderLocation, index *index) (predicates, error) {
+func compileConditions(given Conditions, in SenderLocation, index *search.Index) (predicates, error) {
 	c := &compiler{index: index}
 	c.err = errors.Join(
 		oneOf("FromScope", given.FromScope, Internal, External),
@@ -63,28 +64,28 @@ func (c *compiler) plain(met func(*branch) bool) {
 }
 
 // A matcher looks in a text for any of some words or patterns.
-type matcher func(*text) bool
+type matcher func(*search.Text) bool
 
-func (match matcher) any(texts []*text) bool { return slices.ContainsFunc(texts, match) }
+func (match matcher) any(texts []*search.Text) bool { return slices.ContainsFunc(texts, match) }
 
 // matchers returns one matcher for the words and one for the patterns, if there are any.
 func (c *compiler) matchers(prefix string, words, patterns []string) (list []matcher) {
 	if len(words) > 0 {
-		terms, err := c.index.addWords(words)
+		terms, err := c.index.AddWords(words...)
 		c.fail(prefix+"ContainsWords", err)
-		list = append(list, func(t *text) bool { return t.hasAny(terms) })
+		list = append(list, func(t *search.Text) bool { return t.HasAny(terms) })
 	}
 	if len(patterns) == 0 {
 		return list
 	}
-	compiled := make([]*pattern, len(patterns))
+	compiled := make([]*search.Pattern, len(patterns))
 	for i, source := range patterns {
 		var err error
-		compiled[i], err = compilePattern(source, c.index)
+		compiled[i], err = c.index.AddPattern(source)
 		c.fail(prefix+"MatchesPatterns", err)
 	}
-	return append(list, func(t *text) bool {
-		return slices.ContainsFunc(compiled, func(p *pattern) bool { return p.matches(t) })
+	return append(list, func(t *search.Text) bool {
+		return slices.ContainsFunc(compiled, func(p *search.Pattern) bool { return p.Matches(t) })
 	})
 }
 

@@ -8,6 +8,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/search"
+	"github.com/mailroot/mailroot/agent/internal/shown"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -26,7 +28,7 @@ type content struct {
 // A view is some of a message's text.
 type view struct {
 	set   *ruleSet
-	texts []*text
+	texts []*search.Text
 	room  int    // how many more bytes may be read
 	doubt string // what is missing from it
 	err   error
@@ -40,7 +42,7 @@ func (v *view) search(match matcher) (answer, error) {
 	return answer{match.any(v.texts), v.doubt}, v.err
 }
 
-func (v *view) add(s string) { v.texts = append(v.texts, v.set.index.read(s)) }
+func (v *view) add(s string) { v.texts = append(v.texts, v.set.index.Read(s)) }
 
 func (v *view) miss(format string, args ...any) {
 	if v.doubt == "" {
@@ -63,17 +65,22 @@ func (c *content) survey(slot **view, wanted func(*agent.Part) bool, visit func(
 		if !wanted(part) {
 			continue
 		}
-		if part.Err() != nil {
-			v.miss("a part is unreadable: %v", part.Err())
-		}
-		if isOpaque(part) {
-			v.miss("a part is encrypted, or signed as %s", part.MediaType())
-		}
+		v.check(part)
 		if v.err = visit(v, part); v.err != nil {
 			break
 		}
 	}
 	return v
+}
+
+// check notes what a part hides.
+func (v *view) check(part *agent.Part) {
+	if part.Err() != nil {
+		v.miss("a part is unreadable: %v", part.Err())
+	}
+	if isOpaque(part) {
+		v.miss("a part is encrypted, or signed as %s", part.MediaType())
+	}
 }
 
 func isOpaque(part *agent.Part) bool {
@@ -164,22 +171,11 @@ func (v *view) addPart(part *agent.Part) error {
 		v.room = room
 		s, err = v.read(part.OpenText())
 	}
-	if strings.EqualFold(part.Param("format"), "flowed") && strings.EqualFold(part.Param("delsp"), "yes") {
-		s = strings.ReplaceAll(s, " \r\n", "") // RFC 3676, 4.2
-	}
 	if strings.Contains(s, "-----BEGIN PGP MESSAGE-----") {
 		v.miss("a part is encrypted with PGP")
 	}
-	v.addText(s, part.MediaType() == "text/html")
+	v.add(shown.Part(part, s))
 	return err
-}
-
-func (v *view) addText(s string, isHTML bool) {
-	if isHTML {
-		shown, links := htmlText(s)
-		s = shown + "\n" + links
-	}
-	v.add(s)
 }
 
 // isAsWritten reports whether a part's bytes are its text already, as most are.
@@ -188,7 +184,7 @@ func isAsWritten(part *agent.Part, raw string) bool {
 	if label == "" || label == "utf-8" || label == "us-ascii" {
 		return utf8.ValidString(raw)
 	}
-	return isASCII(raw) && extendsASCII(label, raw)
+	return search.IsASCII(raw) && extendsASCII(label, raw)
 }
 
 // extendsASCII reports whether the ASCII bytes in raw mean what they do in ASCII.

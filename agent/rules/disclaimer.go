@@ -12,6 +12,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/search"
+	"github.com/mailroot/mailroot/agent/internal/shown"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -50,7 +52,7 @@ func newNotice(d Disclaimer) (*notice, error) {
 		return nil, errors.New("it is not valid UTF-8")
 	}
 	if d.Text == "" {
-		d.Text, _ = htmlText(d.HTML)
+		d.Text, _ = shown.HTML(d.HTML)
 	}
 	lines := strings.NewReplacer("\r\n", "\r\n", "\r", "\r\n", "\n", "\r\n")
 	d.Text = lines.Replace(strings.Trim(d.Text, "\r\n"))
@@ -142,11 +144,11 @@ func (n *notice) addTo(part *agent.Part, limit int) error {
 	decoded := part.KnownCharset() && label != "us-ascii" && !strings.ContainsRune(old, utf8.RuneError)
 	switch {
 	case decoded || raw == old && isAsWritten(part, raw) && extendsASCII(label, raw):
-		if isHTML && !isASCII(old) {
+		if isHTML && !search.IsASCII(old) {
 			old = metaCharset.ReplaceAllString(old, "${1}utf-8")
 		}
 		return part.SetText(n.insert(old, isHTML))
-	case extendsASCII(label, raw) && (isHTML || isASCII(n.Text)):
+	case extendsASCII(label, raw) && (isHTML || search.IsASCII(n.Text)):
 		// The text was guessed at, so its bytes stay as they are.
 		return part.SetContent(envelope.NewBody([]byte(n.insert(raw, isHTML))))
 	}
@@ -159,9 +161,9 @@ var metaCharset = regexp.MustCompile(`(?i)(<meta\s[^<>]*charset\s*=\s*["']?)[\w.
 func (n *notice) insert(old string, isHTML bool) string {
 	switch {
 	case isHTML:
-		place := bottomOf
+		place := shown.Bottom
 		if n.Prepend {
-			place = topOf
+			place = shown.Top
 		}
 		at := place(old)
 		return old[:at] + n.HTML + "\r\n" + old[at:]

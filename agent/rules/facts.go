@@ -5,21 +5,17 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/origin"
+	"github.com/mailroot/mailroot/agent/internal/search"
 	"github.com/mailroot/mailroot/envelope"
 )
 
-const (
-	fieldSCL = "X-MS-Exchange-Organization-SCL"
-
-	// The rewrite package leaves here what it replaced.
-	propertyOldSender = "rewrite.sender"
-	propertyOldFrom   = "rewrite.from"
-)
+const fieldSCL = "X-MS-Exchange-Organization-SCL"
 
 // facts are what tests have worked out from a branch's header and envelope. They are
 // forgotten whenever a rule has acted.
 type facts struct {
-	texts       memo[string, []*text]
+	texts       memo[string, []*search.Text]
 	addresses   memo[string, []envelope.Address]
 	senderLists memo[SenderLocation, []envelope.Address]
 	provenances []agent.Provenance
@@ -40,8 +36,8 @@ func (m *memo[K, V]) get(key K, compute func() V) V {
 
 // fieldTexts returns the text of every field of that name, as readers differ on which
 // one they show.
-func (b *branch) fieldTexts(name string) []*text {
-	return b.texts.get(name, func() (texts []*text) {
+func (b *branch) fieldTexts(name string) []*search.Text {
+	return b.texts.get(name, func() (texts []*search.Text) {
 		for field := range b.m.Message.Header.Fields() {
 			if field.Is(name) {
 				texts = append(texts, b.text(field.Text()))
@@ -52,11 +48,11 @@ func (b *branch) fieldTexts(name string) []*text {
 }
 
 // text returns the one text for a short string.
-func (p *pass) text(s string) *text {
-	return p.known.get(s, func() *text { return p.set.index.read(s) })
+func (p *pass) text(s string) *search.Text {
+	return p.known.get(s, func() *search.Text { return p.set.index.Read(s) })
 }
 
-func (p *pass) addressText(a envelope.Address) *text { return p.text(string(a)) }
+func (p *pass) addressText(a envelope.Address) *search.Text { return p.text(string(a)) }
 
 func (p *pass) anyAddress(list []envelope.Address, match matcher) bool {
 	return slices.ContainsFunc(list, func(a envelope.Address) bool { return match(p.addressText(a)) })
@@ -70,13 +66,10 @@ func (b *branch) senders(in SenderLocation) []envelope.Address {
 	return b.senderLists.get(in, func() (list []envelope.Address) {
 		env := b.m.Envelope
 		if in != InEnvelope {
-			list = slices.Concat(b.fieldAddresses("From"), b.fieldAddresses("Sender"))
-			for entry := range envelope.ParseAddressList(env.Properties[propertyOldFrom]) {
-				list = append(list, entry.Address)
-			}
+			list = slices.Concat(b.fieldAddresses("From"), b.fieldAddresses("Sender"), origin.OldAuthors(env))
 		}
 		if in != InHeader || len(list) == 0 {
-			list = append(list, env.Sender, envelope.Address(env.Properties[propertyOldSender]))
+			list = append(list, env.Sender, origin.OldSender(env))
 		}
 		return slices.DeleteFunc(list, func(a envelope.Address) bool { return a == "" })
 	})

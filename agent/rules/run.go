@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/agent"
+	"github.com/mailroot/mailroot/agent/internal/search"
 	"github.com/mailroot/mailroot/envelope"
 )
 
@@ -29,7 +30,7 @@ type pass struct {
 	set       *ruleSet
 	content   content
 	everyone  []envelope.Address // the recipients before any rule forked them
-	known     memo[string, *text]
+	known     memo[string, *search.Text]
 	survivors []*branch // those with copies to send, in the order in which they finished
 }
 

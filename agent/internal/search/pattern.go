@@ -1,4 +1,4 @@
-package rules
+package search
 
 import (
 	"errors"
@@ -11,9 +11,9 @@ import (
 	"unicode/utf8"
 )
 
-// A pattern is a regular expression, with what any match must have. Package regexp takes
+// A Pattern is a regular expression, with what any match must have. Package regexp takes
 // tens of nanoseconds a byte, so it is given only the stretches that could match.
-type pattern struct {
+type Pattern struct {
 	re *regexp.Regexp
 	// needs holds sets of terms. The text has one from each.
 	needs [][]int
@@ -23,7 +23,8 @@ type pattern struct {
 	length, digits int
 }
 
-func compilePattern(source string, x *index) (*pattern, error) {
+// AddPattern compiles a regular expression that ignores case, and has ^ and $ at each line.
+func (x *Index) AddPattern(source string) (*Pattern, error) {
 	if source == "" {
 		return nil, errors.New("a pattern is empty")
 	}
@@ -31,7 +32,7 @@ func compilePattern(source string, x *index) (*pattern, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the pattern %.200q: %w", source, err)
 	}
-	p := &pattern{}
+	p := &Pattern{}
 	if p.re, err = regexp.Compile("(?im)" + source); err != nil {
 		return nil, fmt.Errorf("the pattern %.200q: %w", source, err)
 	}
@@ -43,12 +44,13 @@ func compilePattern(source string, x *index) (*pattern, error) {
 		}
 		p.needs = append(p.needs, terms)
 	}
-	return p, nil
+	return p, x.checkSize()
 }
 
-func (p *pattern) matches(t *text) bool {
+// Matches reports whether p matches in a text that its index has read.
+func (p *Pattern) Matches(t *Text) bool {
 	for _, terms := range p.needs {
-		if !t.hasAny(terms) {
+		if !t.HasAny(terms) {
 			return false
 		}
 	}
@@ -89,7 +91,7 @@ func hasDigits(s string, count int) bool {
 }
 
 // measure adds to the alphabet, and returns the fewest bytes and digits that re matches.
-func (p *pattern) measure(re *syntax.Regexp) (length, digits int) {
+func (p *Pattern) measure(re *syntax.Regexp) (length, digits int) {
 	switch re.Op {
 	case syntax.OpLiteral:
 		for _, r := range re.Rune {
@@ -117,7 +119,7 @@ func (p *pattern) measure(re *syntax.Regexp) (length, digits int) {
 }
 
 // allow adds ranges, given as pairs, to the alphabet. It returns 1 if all are digits.
-func (p *pattern) allow(ranges ...rune) (digits int) {
+func (p *Pattern) allow(ranges ...rune) (digits int) {
 	digits = 1
 	for pair := range slices.Chunk(ranges, 2) {
 		first, last := pair[0], pair[1]

@@ -1,4 +1,4 @@
-package rules
+package shown
 
 import (
 	"html"
@@ -20,7 +20,8 @@ const (
 type token struct {
 	kind       tokenKind
 	start, end int
-	name, href string
+	name       string
+	values     []string // of href and alt
 }
 
 // tokens cuts HTML up as a browser does, as far as telling text from markup needs.
@@ -92,8 +93,8 @@ func (t *token) readTag(s string) int {
 		}
 		name := strings.TrimSpace(s[:i-1])
 		var value string
-		if value, i = readValue(s, i); strings.EqualFold(name[max(len(name)-4, 0):], "href") {
-			t.href = value
+		if value, i = readValue(s, i); hasSuffixFold(name, "href") || hasSuffixFold(name, "alt") {
+			t.values = append(t.values, value)
 		}
 	}
 	if i == len(s) {
@@ -109,7 +110,7 @@ func (t *token) readTag(s string) int {
 // elementLength returns the offset after the first closing tag from i on, or 0.
 func elementLength(s string, i int, closing string) int {
 	for ; i+len(closing) < len(s); i++ {
-		if next := s[i+len(closing)]; s[i] == '<' && hasPrefixFold(s[i:], closing) && (next == '>' || next == '/' || isSpace(next)) {
+		if next := s[i+len(closing)]; s[i] == '<' && strings.EqualFold(s[i:i+len(closing)], closing) && (next == '>' || next == '/' || isSpace(next)) {
 			if n := strings.IndexByte(s[i:], '>'); n >= 0 {
 				return i + n + 1
 			}
@@ -118,6 +119,12 @@ func elementLength(s string, i int, closing string) int {
 	}
 	return 0
 }
+
+func hasSuffixFold(s, suffix string) bool {
+	return strings.EqualFold(s[max(len(s)-len(suffix), 0):], suffix)
+}
+
+func isSpace(c byte) bool { return c == ' ' || '\t' <= c && c <= '\r' }
 
 func readValue(s string, i int) (value string, end int) {
 	for i < len(s) && isSpace(s[i]) {
@@ -133,17 +140,18 @@ func readValue(s string, i int) (value string, end int) {
 	return s[i:end], end
 }
 
-// htmlText returns what a reader sees of HTML, and the target of each link on a line.
-func htmlText(s string) (shown, links string) {
+// HTML returns what a reader sees of HTML, and apart from that a line for the target of
+// each link and the stand-in for each image.
+func HTML(s string) (text, attributes string) {
 	var e extraction
-	e.shown.Grow(len(s))
+	e.text.Grow(len(s))
 	e.read(s, true)
-	return e.shown.String(), e.links.String()
+	return e.text.String(), e.attributes.String()
 }
 
 type extraction struct {
-	shown, links strings.Builder
-	gap          byte // the space or line end that is owed before more text
+	text, attributes strings.Builder
+	gap              byte // the space or line end that is owed before more text
 }
 
 func (e *extraction) read(s string, outer bool) {
@@ -162,12 +170,13 @@ func (e *extraction) read(s string, outer bool) {
 }
 
 func (e *extraction) tag(t token) {
-	if t.href != "" {
-		e.links.WriteString(html.UnescapeString(t.href) + "\n")
+	for _, value := range t.values {
+		e.attributes.WriteString(html.UnescapeString(value) + "\n")
 	}
 	switch strings.TrimPrefix(t.name, "/") {
 	case "p", "div", "br", "hr", "li", "dt", "dd", "tr", "td", "th", "table", "caption", "ul", "ol", "pre", "blockquote",
-		"h1", "h2", "h3", "h4", "h5", "h6", "center", "address", "section", "article", "header", "footer", "body":
+		"h1", "h2", "h3", "h4", "h5", "h6", "center", "address", "section", "article", "header", "footer", "body",
+		"aside", "button", "details", "dl", "fieldset", "figcaption", "figure", "form", "legend", "main", "nav", "option", "summary", "textarea":
 		e.gap = '\n'
 	}
 }
@@ -184,16 +193,16 @@ func (e *extraction) write(s string) {
 		for i < len(s) && (!isSpace(s[i]) || s[i] == ' ' && i+1 < len(s) && s[i+1] > ' ') {
 			i++
 		}
-		if e.gap != 0 && e.shown.Len() > 0 {
-			e.shown.WriteByte(e.gap)
+		if e.gap != 0 && e.text.Len() > 0 {
+			e.text.WriteByte(e.gap)
 		}
 		e.gap = 0
-		e.shown.WriteString(s[start:i])
+		e.text.WriteString(s[start:i])
 	}
 }
 
-// topOf returns the offset before everything that HTML shows, inside its body if it can.
-func topOf(s string) (top int) {
+// Top returns the offset before everything that HTML shows, inside its body if it can.
+func Top(s string) (top int) {
 	for t := range tokens(s) {
 		switch {
 		case t.kind == tokenTag && t.name == "body":
@@ -207,8 +216,8 @@ func topOf(s string) (top int) {
 	return top
 }
 
-// bottomOf returns the offset after everything that HTML shows, inside its body if it can.
-func bottomOf(s string) int {
+// Bottom returns the offset after everything that HTML shows, inside its body if it can.
+func Bottom(s string) int {
 	bottom := len(s)
 	for t := range tokens(s) {
 		switch {

@@ -1,4 +1,4 @@
-package rules
+package search
 
 import (
 	"regexp"
@@ -20,20 +20,20 @@ func TestShortcutsNeverChangeWhatAPatternFinds(t *testing.T) {
 	sources := joinedFrom(5, "a", "ab", "ba", "s", "é", "a b", " ", "-", "@", "1", `\d`, `\d{2}`, `\s`, `\s+`, `\b`, `\B`, "^", "$", `\A`, `\z`, ".", ".*",
 		`\w+`, `[^a]`, `[a1]{2,}`, "(ab|23)", "(ab|1)?", "(ab){0,2}", "|", "(?-i:AB)", `\n`, "(?s:.)", "(@|-)+")
 	mailtest.Property(t, func(t *rapid.T) {
-		var x index
-		var patterns []*pattern
+		var x Index
+		var patterns []*Pattern
 		for _, source := range rapid.SliceOfN(sources, 20, 20).Draw(t, "patterns") {
-			p, err := compilePattern(source, &x)
+			p, err := x.AddPattern(source)
 			if err != nil {
 				t.Fatal(err)
 			}
 			patterns = append(patterns, p)
 		}
-		x.build()
+		x.Build()
 		for _, s := range rapid.SliceOfN(anyText, 20, 20).Draw(t, "texts") {
-			text := x.read(s)
+			text := x.Read(s)
 			for _, p := range patterns {
-				if want := p.re.MatchString(strings.ReplaceAll(s, "\r\n", "\n")); p.matches(text) != want {
+				if want := p.re.MatchString(strings.ReplaceAll(s, "\r\n", "\n")); p.Matches(text) != want {
 					t.Fatalf("%q in %q: want %v", p.re, s, want)
 				}
 			}
@@ -44,18 +44,18 @@ func TestShortcutsNeverChangeWhatAPatternFinds(t *testing.T) {
 func TestTheIndexFindsWhatAPlainSearchFinds(t *testing.T) {
 	phrases := joinedFrom(3, "a", "b", "ab", "a b", "b  a", "é", "s", "1", "a-a")
 	mailtest.Property(t, func(t *rapid.T) {
-		var x index
+		var x Index
 		words := rapid.SliceOfN(phrases, 10, 10).Draw(t, "words")
-		terms, err := x.addWords(words)
+		terms, err := x.AddWords(words...)
 		if err != nil {
 			t.Fatal(err)
 		}
-		x.build()
+		x.Build()
 		texts := rapid.SliceOfN(anyText, 30, 30).Draw(t, "texts")
 		for i, word := range words {
 			plain := regexp.MustCompile(`(?i)(^|[^\pL\pN])` + strings.Join(strings.Fields(word), `\s+`) + `($|[^\pL\pN])`)
 			for _, s := range texts {
-				if want := plain.MatchString(s); x.read(s).has(terms[i]) != want {
+				if want := plain.MatchString(s); x.Read(s).Has(terms[i]) != want {
 					t.Fatalf("%q in %q: want %v", word, s, want)
 				}
 			}
@@ -68,31 +68,25 @@ func TestTheAlphabetIsOnlyAShortCut(t *testing.T) {
 	a.learnAlphabet()
 	for r := range rune(0x2200) {
 		s := "e" + string(r) + "\u0438" + string(r)
-		if cleaned, folded := a.prepare(s); cleaned != clean(s) || folded != mapNonASCII(cleaned, foldRune) {
+		if cleaned, folded, simple := a.prepare(s); cleaned != clean(s) || folded != fold(cleaned) || simple && r >= 0x80 && simplify(s) != s {
 			t.Errorf("%U gave %q and %q", r, cleaned, folded)
 		}
 	}
 }
 
-func FuzzHTML(f *testing.F) {
-	for _, seed := range []string{`<!DOCTYPE a><html><style>a</style><body a="b" href=c>d<!--[if x]>e<![endif]--></body>`, "<a b='", "<", "</", "<!-->", "<title", "a<style></style"} {
+// FuzzWords checks that a phrase is found in a text that holds it.
+func FuzzWords(f *testing.F) {
+	for _, seed := range []string{"Große <b>Chance</b> 免 费\u200b $5", "ｶﾞ\x01ﬁ™ ¨", "İı ’ ﷺ"} {
 		f.Add(seed)
 	}
-	f.Fuzz(func(t *testing.T, s string) {
-		end := 0
-		for token := range tokens(s) {
-			if token.start != end || token.end <= end {
-				t.Fatalf("the token %+v follows offset %d", token, end)
-			}
-			end = token.end
+	f.Fuzz(func(t *testing.T, phrase string) {
+		var x Index
+		terms, err := x.AddWords(phrase)
+		if err != nil {
+			return
 		}
-		if end != len(s) {
-			t.Fatalf("the tokens end at %d of %d", end, len(s))
-		}
-		for _, at := range []int{topOf(s), bottomOf(s)} {
-			if shown, _ := htmlText(s[:at] + "<p>NOTICE</p>"); !strings.HasSuffix(shown, "NOTICE") {
-				t.Fatalf("a notice at %d is not shown: %q", at, shown)
-			}
+		if x.Build(); !x.Read("a \n" + phrase + "\n b").HasAny(terms) {
+			t.Errorf("%q is not found", phrase)
 		}
 	})
 }

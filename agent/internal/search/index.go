@@ -1,7 +1,10 @@
-package rules
+// Package search finds many words and patterns in a text at once, for the agents that
+// judge mail by what it says.
+package search
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -10,13 +13,15 @@ import (
 // maxIndexSize bounds the automaton, which takes some hundreds of bytes for each byte.
 const maxIndexSize = 256 << 10
 
-// An index finds every word of every rule, and the literals that patterns need, in one
+// An Index finds every word, and the literals that patterns need, in one
 // pass over a text. It is an Aho-Corasick automaton that ignores letter case, and takes
-// any run of white space for one space.
-type index struct {
+// any run of white space for one space. Once it is built, goroutines can share it.
+type Index struct {
 	terms []term
 	ids   map[term]int
 	size  int
+
+	control int // the term that any ASCII control character is
 
 	alphabet
 	class  [256]uint8 // 0 for a byte that is in no term
@@ -32,31 +37,44 @@ type term struct {
 	whole  bool // it must not be part of a longer word
 }
 
-// A text is a string that the index has read.
-type text struct {
+// A Text is a string that the index has read.
+type Text struct {
 	s     string
 	found []uint64 // a bit for each term
 }
 
-func (t *text) has(id int) bool { return t.found[id/64]&(1<<(id%64)) != 0 }
+// Has reports whether the text has a term that AddWords returned.
+func (t *Text) Has(id int) bool { return t.found[id/64]&(1<<(id%64)) != 0 }
 
-func (t *text) hasAny(terms []int) bool {
-	return slices.ContainsFunc(terms, t.has)
+// HasAny reports whether the text has one of the terms.
+func (t *Text) HasAny(terms []int) bool {
+	return slices.ContainsFunc(terms, t.Has)
 }
 
-func (x *index) addWords(words []string) (terms []int, err error) {
+// AddWords returns a term for each word or phrase. Those match only as whole words.
+func (x *Index) AddWords(words ...string) (terms []int, err error) {
 	for _, word := range words {
-		if word = strings.TrimSpace(clean(word)); word == "" {
+		if !utf8.ValidString(word) {
+			return nil, fmt.Errorf("the word %.40q is not valid UTF-8", word)
+		}
+		if word = strings.TrimSpace(simplify(clean(word))); word == "" {
 			return nil, errors.New("a word is empty")
 		}
 		terms = append(terms, x.add(word, true))
 	}
-	return terms, nil
+	return terms, x.checkSize()
 }
 
-func (x *index) add(s string, whole bool) int {
+func (x *Index) checkSize() error {
+	if x.size > maxIndexSize {
+		return fmt.Errorf("the words and patterns so far hold more than %d bytes of text", maxIndexSize)
+	}
+	return nil
+}
+
+func (x *Index) add(s string, whole bool) int {
 	var folded []byte
-	for _, c := range []byte(strings.Map(foldRune, s)) {
+	for _, c := range []byte(strings.Map(foldRune, fold(s))) {
 		if !isSpace(c) {
 			folded = append(folded, c)
 		} else if len(folded) == 0 || folded[len(folded)-1] != ' ' {
@@ -73,8 +91,9 @@ func (x *index) add(s string, whole bool) int {
 	return x.ids[t]
 }
 
-// build makes the automaton, once every term has been added.
-func (x *index) build() {
+// Build makes the automaton, once every term has been added.
+func (x *Index) Build() {
+	x.control = x.add("\x00", false)
 	x.learnAlphabet()
 	x.classify()
 	x.next, x.ends = make([]int32, x.stride), [][]int{nil}
@@ -100,8 +119,14 @@ func (x *index) build() {
 	}
 }
 
-func (x *index) classify() {
-	x.stride = 1
+func (x *Index) classify() {
+	const controls = 1
+	x.stride = controls + 1
+	for c := range byte(utf8.RuneSelf) {
+		if Invisible(rune(c)) {
+			x.class[c] = controls
+		}
+	}
 	for _, t := range x.terms {
 		for _, c := range []byte(t.folded) {
 			if x.class[c] == 0 {
@@ -117,7 +142,7 @@ func (x *index) classify() {
 }
 
 // link fills each empty cell from the state of the longest suffix, shortest states first.
-func (x *index) link() {
+func (x *Index) link() {
 	type state struct{ row, suffix int32 }
 	for pending := []state{{}}; len(pending) > 0; pending = pending[1:] {
 		s := pending[0]
@@ -136,12 +161,24 @@ func (x *index) link() {
 	}
 }
 
-func (x *index) read(s string) *text {
-	t := &text{s: strings.ReplaceAll(s, "\r\n", "\n"), found: make([]uint64, len(x.terms)/64+1)}
-	folded := t.s // the classes fold ASCII
-	if !isASCII(t.s) {
-		t.s, folded = x.prepare(t.s)
+// Read finds the terms in s.
+func (x *Index) Read(s string) *Text {
+	t := &Text{s: strings.ReplaceAll(s, "\r\n", "\n"), found: make([]uint64, len(x.terms)/64+1)}
+	folded, simple := t.s, true // the classes fold ASCII
+	if !IsASCII(t.s) {
+		t.s, folded, simple = x.prepare(t.s)
 	}
+	if x.scan(t, folded); simple && !t.Has(x.control) {
+		return t
+	}
+	// Both forms count, as simplifying can also join two words.
+	if simpler := simplify(t.s); simpler != t.s {
+		x.scan(t, fold(simpler))
+	}
+	return t
+}
+
+func (x *Index) scan(t *Text, folded string) {
 	next, row := x.next, int32(0)
 	for i := range len(folded) {
 		if row = next[row+int32(x.class[folded[i]])]; row >= 0 {
@@ -149,12 +186,11 @@ func (x *index) read(s string) *text {
 		}
 		row = ^row
 		for _, id := range x.ends[row/x.stride] {
-			if !t.has(id) && x.terms[id].standsAt(folded, i+1) {
+			if !t.Has(id) && x.terms[id].standsAt(folded, i+1) {
 				t.found[id/64] |= 1 << (id % 64)
 			}
 		}
 	}
-	return t
 }
 
 // standsAt checks the neighbours of a term that ends at the given offset.
