@@ -36,7 +36,7 @@ func TestBadSettingIsNamed(t *testing.T) {
 		`content-filter: RejectAt: 10`:              content(filter.ContentConfig{RejectAt: 10}),
 		`nothing would reach QuarantineAt 9`:        content(filter.ContentConfig{QuarantineAt: 9}),
 		`nothing would reach RejectAt 8`:            content(filter.ContentConfig{RejectAt: 8, DeleteAt: 8}),
-		`BlockPhrases[0]: a word is empty`:             content(filter.ContentConfig{BlockPhrases: []string{" "}}),
+		`BlockPhrases[0]: a word is empty`:          content(filter.ContentConfig{BlockPhrases: []string{" "}}),
 		`longer than 256`:                           content(filter.ContentConfig{AllowPhrases: []string{strings.Repeat("a", 257)}}),
 		`the limit is 800`:                          content(filter.ContentConfig{BlockPhrases: make([]string, 801)}),
 		`attachment-filter: Names[0]: "a*.exe"`:     attachment(filter.AttachmentConfig{Names: []string{"a*.exe"}}),

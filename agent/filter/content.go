@@ -32,7 +32,7 @@ const (
 type ContentConfig struct {
 	// AllowPhrases give a message SCL 0, and otherwise BlockPhrases give it 9. They match
 	// whole words in the subject and the text, whatever the letter case and spacing.
-	// There may be 800 in all, of 256 characters each.
+	// There may be 800 in all, of 256 characters each and 256 KiB together.
 	AllowPhrases, BlockPhrases []string
 	// Score rates a message that has none of the phrases, from 0 (wanted) to 9 (spam), or
 	// -1 to bypass. It is called as a hook is, and should not change m. An error defers

@@ -80,7 +80,9 @@ func (in *inspection) part(p *agent.Part, depth int) *fault {
 		return nil
 	}
 	f := file{names: p.Filenames(), mediaType: p.MediaType()}
-	f.readings = readNames(f.names)
+	if f.readings = readNames(f.names); f.readings.haveExtension(".com") && in.isForwarded(p) {
+		f.readings = slices.DeleteFunc(f.readings, func(name string) bool { return strings.HasSuffix(name, ".com") })
+	}
 	found := in.labels(f)
 	if found == nil && len(p.Children()) == 0 && !strings.HasPrefix(f.mediaType, "multipart/") {
 		f.content, f.reopen = watchedReader{in, p.Open()}, func() (envelope.Body, error) { return in.watchedContent(p) }
@@ -98,6 +100,16 @@ func (in *inspection) part(p *agent.Part, depth int) *fault {
 		in.encrypted = true
 	}
 	return found.in(f.names)
+}
+
+// isForwarded reports whether p is a message, and not a program too. Mailers name those
+// after their subject, which often ends in a domain.
+func (in *inspection) isForwarded(p *agent.Part) bool {
+	if !strings.HasPrefix(p.MediaType(), "message/") || len(p.Children()) == 0 {
+		return false
+	}
+	start, _ := io.ReadAll(io.LimitReader(watchedReader{in, p.Open()}, 2)) // the inspection notes a failure
+	return string(start) != "MZ" && string(start) != "ZM"
 }
 
 func isEncrypted(p *agent.Part) bool {

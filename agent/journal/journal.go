@@ -45,7 +45,7 @@ func New(config Config) (agent.Agent, error) {
 	j.Rules = slices.Clone(config.Rules)
 	for i, rule := range j.Rules {
 		if err := rule.check(); err != nil {
-			return nil, fmt.Errorf("journal rule %d (%q): %w", i+1, rule.Name, err)
+			return nil, fmt.Errorf("journal: rule %d (%q): %w", i+1, rule.Name, err)
 		}
 	}
 	if err := checkOptional("From", j.From); err != nil {

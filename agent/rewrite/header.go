@@ -27,6 +27,7 @@ func (t table) applyToHeader(m *agent.Mail, names ...string) error {
 func (t table) applyToField(m *agent.Mail, field envelope.Field) (envelope.Field, error) {
 	name, list, _ := strings.Cut(strings.TrimSuffix(field.Raw(), "\r\n"), ":")
 	var out strings.Builder
+	var last change // a comment may follow its address
 	copied := 0
 	for entry := range envelope.ParseAddressList(list) {
 		if entry.Address == "" {
@@ -36,21 +37,36 @@ func (t table) applyToField(m *agent.Mail, field envelope.Field) (envelope.Field
 		if err != nil {
 			return field, err
 		}
-		before := list[copied:entry.Start]
-		if to == entry.Address {
-			out.WriteString(list[copied:entry.End])
+		next := change{string(entry.Address), string(to)}
+		if out.WriteString(next.inNames(last.inNames(list[copied:entry.Start]))); to == entry.Address {
+			out.WriteString(list[entry.Start:entry.End])
 		} else {
-			out.WriteString(renamed(before, string(entry.Address), string(to)) + string(to))
+			out.WriteString(string(to))
 		}
-		copied = entry.End
+		copied, last = entry.End, next
 	}
-	return envelope.ParseField(name + ":" + out.String() + list[copied:] + "\r\n")
+	return envelope.ParseField(name + ":" + out.String() + last.inNames(list[copied:]) + "\r\n")
 }
 
-// renamed changes a display name that is the address itself, as many mailers write it.
-func renamed(name, from, to string) string {
-	if strings.Contains(from+to, `"`) {
-		return name
+// A change is an address, and what it became.
+type change struct{ from, to string }
+
+// inNames changes the address where a display name or a comment repeats it, as many
+// mailers write them.
+func (c change) inNames(text string) string {
+	const around = " \t\r\n\"'()<>[],;:"
+	if c.from == c.to || strings.Contains(c.from+c.to, `"`) {
+		return text
 	}
-	return strings.NewReplacer(`"`+from+`"`, `"`+to+`"`, `'`+from+`'`, `'`+to+`'`, " "+from+" ", " "+to+" ").Replace(name)
+	var out strings.Builder
+	copied := 0
+	for start := 0; start+len(c.from) <= len(text); start++ {
+		end := start + len(c.from)
+		alone := (start == 0 || strings.IndexByte(around, text[start-1]) >= 0) && (end == len(text) || strings.IndexByte(around, text[end]) >= 0)
+		if alone && start >= copied && strings.EqualFold(text[start:end], c.from) {
+			out.WriteString(text[copied:start] + c.to)
+			copied = end
+		}
+	}
+	return out.String() + text[copied:]
 }

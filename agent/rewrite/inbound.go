@@ -2,6 +2,7 @@ package rewrite
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/agent/internal/origin"
@@ -9,6 +10,7 @@ import (
 )
 
 const (
+	inboundName     = "rewrite-inbound"
 	propertyInbound = "rewrite.inbound"
 	stateDone       = "done"
 )
@@ -32,10 +34,10 @@ type InboundConfig struct {
 func NewInbound(config InboundConfig) (agent.Agent, error) {
 	t, err := newTable(config.Entries, true)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%s: %w", inboundName, err)
 	}
 	in := &inbound{t, config.Headers, config.Directories}
-	return agent.New("rewrite-inbound", agent.Hooks{
+	return agent.New(inboundName, agent.Hooks{
 		OnRcptToCommand:    in.onRecipient,
 		OnEndOfHeaders:     in.onHeader,
 		OnSubmittedMessage: in.onSubmitted,

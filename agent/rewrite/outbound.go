@@ -2,6 +2,7 @@ package rewrite
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/mailroot/mailroot/agent"
@@ -10,6 +11,7 @@ import (
 )
 
 const (
+	outboundName     = "rewrite-outbound"
 	propertyOutbound = "rewrite.outbound"
 	statePending     = "pending"
 )
@@ -32,14 +34,14 @@ type OutboundConfig struct {
 func NewOutbound(config OutboundConfig) (agent.Agent, error) {
 	t, err := newTable(config.Entries, false)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%s: %w", outboundName, err)
 	}
 	out := &outbound{t}
 	hooks := agent.Hooks{OnRcptToCommand: out.onRecipient, OnEndOfHeaders: out.onHeader, OnCategorizedMessage: out.onCategorized}
 	if config.Directories {
 		hooks.OnSubmittedMessage = out.onSubmitted
 	}
-	return agent.New("rewrite-outbound", hooks), nil
+	return agent.New(outboundName, hooks), nil
 }
 
 type outbound struct{ table table }

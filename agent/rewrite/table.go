@@ -74,7 +74,7 @@ func newTable(entries []Entry, inbound bool) (table, error) {
 	t := table{}
 	for i, entry := range entries {
 		if err := t.add(entry, inbound); err != nil {
-			return nil, fmt.Errorf("rewrite entry %d (%.300q): %w", i+1, entry.Internal, err)
+			return nil, fmt.Errorf("entry %d (%.300q): %w", i+1, entry.Internal, err)
 		}
 	}
 	return t, nil

@@ -16,6 +16,9 @@ import (
 	"github.com/mailroot/mailroot/envelope"
 )
 
+// The protect package reads this.
+const propertyTemplate = "protect.template"
+
 // apply takes the rule's actions on the whole branch. An error is its verdict.
 func (b *branch) apply(r *rule, f finding) error {
 	b.facts = facts{}
@@ -28,7 +31,7 @@ func (b *branch) apply(r *rule, f finding) error {
 	}
 	// This comes first, so that no report on a refusal returns the body in clear.
 	if r.Then.Protect != "" {
-		b.m.Envelope.SetProperty("protect.template", r.Then.Protect)
+		b.m.Envelope.SetProperty(propertyTemplate, r.Then.Protect)
 		b.m.Require("protect.encrypt")
 		b.m.Record("protect", fmt.Sprintf("%s: template %q", r.label, r.Then.Protect))
 	}
@@ -50,6 +53,7 @@ func (b *branch) apply(r *rule, f finding) error {
 		if err := b.m.Redirect(r.Then.RedirectTo...); err != nil {
 			return err
 		}
+		b.redirected = true
 	}
 	b.copies = slices.Concat(b.copies, r.Then.AddToRecipients, r.Then.CopyTo, r.Then.BlindCopyTo)
 	b.stopped = r.Then.Stop || len(b.m.Envelope.Recipients) == 0

@@ -79,6 +79,7 @@ func BenchmarkHundredRules(b *testing.B) {
 		{"plain", "Content-Type: text/plain; charset=utf-8\n\n" + strings.Repeat(letter, 7)},
 		{"accents", "Content-Type: text/plain; charset=utf-8\n\n" + strings.Repeat(strings.ReplaceAll(letter, "sales", "Zürich’s café"), 7)},
 		{"cyrillic", "Content-Type: text/plain; charset=utf-8\n\n" + strings.Repeat("Счёт по заказу 20931 выставлен, просим оплатить его до 14 марта.\n", 36) + "warehouse\n"},
+		{"japanese", "Content-Type: text/plain; charset=utf-8\n\n" + strings.Repeat("ご注文20931の請求書をお送りしますので、3月14日までにお支払いください。\n", 38) + "warehouse\n"},
 		{"alternative", multipart("alternative", "\n"+strings.Repeat(letter, 3), html)},
 	} {
 		b.Run(c[0], func(b *testing.B) {

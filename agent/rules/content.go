@@ -165,7 +165,7 @@ func (v *view) addPart(part *agent.Part) error {
 	room := v.room
 	s, err := v.read(part.Open())
 	if err == nil && !isAsWritten(part, s) {
-		if label := part.Param("charset"); label != "" && !part.KnownCharset() {
+		if label := charsetOf(part); label != "" && !part.KnownCharset() {
 			v.miss("a part is in the unknown charset %.40q", label)
 		}
 		v.room = room
@@ -178,9 +178,19 @@ func (v *view) addPart(part *agent.Part) error {
 	return err
 }
 
+// charsetOf returns the part's label in lower case, or "" if that only says that the
+// sender did not know (RFC 1428).
+func charsetOf(part *agent.Part) string {
+	label := strings.ToLower(part.Param("charset"))
+	if label == "unknown-8bit" || label == "x-unknown" || label == "unknown" {
+		return ""
+	}
+	return label
+}
+
 // isAsWritten reports whether a part's bytes are its text already, as most are.
 func isAsWritten(part *agent.Part, raw string) bool {
-	label := strings.ToLower(part.Param("charset"))
+	label := charsetOf(part)
 	if label == "" || label == "utf-8" || label == "us-ascii" {
 		return utf8.ValidString(raw)
 	}

@@ -140,7 +140,7 @@ func (n *notice) addTo(part *agent.Part, limit int) error {
 	if err != nil {
 		return err
 	}
-	raw, label, isHTML := string(data), strings.ToLower(part.Param("charset")), part.MediaType() == "text/html"
+	raw, label, isHTML := string(data), charsetOf(part), part.MediaType() == "text/html"
 	decoded := part.KnownCharset() && label != "us-ascii" && !strings.ContainsRune(old, utf8.RuneError)
 	switch {
 	case decoded || raw == old && isAsWritten(part, raw) && extendsASCII(label, raw):

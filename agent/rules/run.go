@@ -31,7 +31,7 @@ type pass struct {
 	content   content
 	everyone  []envelope.Address // the recipients before any rule forked them
 	known     memo[string, *search.Text]
-	survivors []*branch // those with copies to send, in the order in which they finished
+	survivors []*branch // those that met the last rule, in that order
 }
 
 // A branch is the message, or a fork of it, on its way through the rules.
@@ -41,10 +41,11 @@ type branch struct {
 	m *agent.Mail
 	// hold is a quarantine. It waits for the last rule, since a message that is released
 	// cannot meet a receive event again.
-	hold    error
-	copies  []envelope.Address
-	changed bool
-	stopped bool
+	hold       error
+	copies     []envelope.Address
+	changed    bool
+	stopped    bool
+	redirected bool
 }
 
 func (s *ruleSet) run(ctx context.Context, m *agent.Mail) error {
@@ -58,7 +59,7 @@ func (s *ruleSet) run(ctx context.Context, m *agent.Mail) error {
 	}
 	b := &branch{pass: p, m: m}
 	verdict := b.walk(b.resume())
-	return cmp.Or(p.sendCopies(m, verdict == nil), verdict)
+	return cmp.Or(p.sendCopies(m, verdict == nil), p.dropRepeats(), verdict)
 }
 
 // resume returns the rule to start from. Those that a message has passed would now see
@@ -94,9 +95,7 @@ func (b *branch) walk(start int) error {
 			return b.abort(i, err)
 		}
 	}
-	if len(b.copies) > 0 {
-		b.survivors = append(b.survivors, b)
-	}
+	b.survivors = append(b.survivors, b)
 	return b.leave(len(b.set.rules), b.hold)
 }
 
@@ -138,7 +137,7 @@ func (b *branch) step(i int) error {
 		return b.apply(r, f)
 	}
 	b.m.Fork(func(to envelope.Recipient) bool { return f.only[to.Address] }, func(m *agent.Mail) error {
-		fork := &branch{pass: b.pass, m: m, hold: b.hold, copies: slices.Clip(b.copies), changed: b.changed}
+		fork := &branch{pass: b.pass, m: m, hold: b.hold, copies: slices.Clip(b.copies), changed: b.changed, redirected: b.redirected}
 		if err := fork.apply(r, f); err != nil {
 			return fork.abort(i, err)
 		}
@@ -180,41 +179,4 @@ func (b *branch) quarantine(r *rule) {
 	if b.hold == nil && !b.m.Released(r.label) {
 		b.hold = agent.Quarantine(r.label)
 	}
-}
-
-// sendCopies adds the recipients that rules asked for. It comes last so that each gets
-// one copy however the message forked, and no rule redirects that copy or learns of it.
-func (p *pass) sendCopies(root *agent.Mail, rootGoesOn bool) error {
-	if len(p.survivors) == 0 {
-		return nil
-	}
-	served := map[envelope.Address]bool{}
-	for fork, held := range root.Forks() {
-		for _, to := range fork.Envelope.Recipients {
-			if !held && (fork != root || rootGoesOn) {
-				served[to.Address.Canonical()] = true
-			}
-		}
-	}
-	// The branch that finished last is the one that the fewest rules singled out.
-	for _, held := range []bool{false, true} {
-		for _, b := range slices.Backward(p.survivors) {
-			if held == (b.hold != nil) {
-				if err := b.addCopies(served); err != nil {
-					return err
-				}
-			}
-		}
-	}
-	return nil
-}
-
-func (b *branch) addCopies(served map[envelope.Address]bool) error {
-	var fresh []envelope.Address
-	for _, address := range b.copies {
-		if !served[address.Canonical()] {
-			served[address.Canonical()], fresh = true, append(fresh, address)
-		}
-	}
-	return b.m.AddRecipients(fresh...)
 }

@@ -69,3 +69,11 @@ func TestSetHeaderKeepsAnAddressUsable(t *testing.T) {
 		t.Errorf("got %v", got)
 	}
 }
+
+func TestACharsetCalledUnknownIsAsGoodAsNone(t *testing.T) {
+	g := gateway(t,
+		rules.Rule{Name: "block", When: when{SubjectOrBodyContainsWords: words{"secret"}}, Then: then{Delete: true}},
+		rules.Rule{Name: "notice", Then: then{Disclaimer: &rules.Disclaimer{Text: "Société"}}})
+	got := send(t, g, head+"Content-Type: text/plain; charset=X-UNKNOWN\n\nEnvoyé\n").To(t, "bob@example.com")
+	agenttest.Contains(t, got.Text, "charset=utf-8", "Envoy=C3=A9\r\n\r\nSoci=C3=A9t=C3=A9")
+}

@@ -66,7 +66,7 @@ func TestTheIndexFindsWhatAPlainSearchFinds(t *testing.T) {
 func TestTheAlphabetIsOnlyAShortCut(t *testing.T) {
 	var a alphabet
 	a.learnAlphabet()
-	for r := range rune(0x2200) {
+	for r := range rune(0x4f00) {
 		s := "e" + string(r) + "\u0438" + string(r)
 		if cleaned, folded, simple := a.prepare(s); cleaned != clean(s) || folded != fold(cleaned) || simple && r >= 0x80 && simplify(s) != s {
 			t.Errorf("%U gave %q and %q", r, cleaned, folded)

@@ -23,8 +23,14 @@ func inWord(r rune) bool {
 	return unicode.In(r, unicode.L, unicode.N, unicode.M) && !unspaced(r)
 }
 
+// isCommonCJK is true for the bulk of Chinese and Japanese text, which has one form and no
+// case, and so is spared the tables.
+func isCommonCJK(r rune) bool {
+	return 0x4e00 <= r && r <= 0x9fff || 'ぁ' <= r && r <= 'ゖ' || 'ァ' <= r && r <= 'ヺ' || r == 'ー'
+}
+
 func unspaced(r rune) bool {
-	return r >= utf8.RuneSelf &&
+	return isCommonCJK(r) || r >= utf8.RuneSelf &&
 		unicode.In(r, unicode.Han, unicode.Hiragana, unicode.Katakana, unicode.Lm, unicode.Thai, unicode.Lao, unicode.Khmer, unicode.Myanmar)
 }
 
@@ -33,7 +39,7 @@ func Invisible(r rune) bool {
 	if unicode.IsControl(r) {
 		return !unicode.IsSpace(r)
 	}
-	return r >= utf8.RuneSelf && unicode.In(r, unicode.Cf, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point)
+	return r >= utf8.RuneSelf && !isCommonCJK(r) && unicode.In(r, unicode.Cf, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point)
 }
 
 // clean removes differences that a reader cannot see: characters without width, unusual
@@ -58,14 +64,15 @@ func simplify(s string) string {
 	out.Grow(len(s))
 	last, gap := rune(0), false
 	for _, r := range s {
-		if gap = gap || unicode.IsSpace(r); unicode.IsSpace(r) || Invisible(r) {
+		if space := !isCommonCJK(r) && unicode.IsSpace(r); space || Invisible(r) {
+			gap = gap || space
 			continue
 		}
 		if gap && (!unspaced(last) || !unspaced(r)) {
 			out.WriteByte(' ')
 		}
-		if last, gap = r, false; r < utf8.RuneSelf {
-			out.WriteByte(byte(r))
+		if last, gap = r, false; r < utf8.RuneSelf || isCommonCJK(r) {
+			out.WriteRune(r)
 		} else {
 			out.WriteString(usualForm(r))
 		}
@@ -99,7 +106,7 @@ func (a *alphabet) learnAlphabet() {
 // prepare returns s cleaned, and that with all but its ASCII folded. If simple is set,
 // it has nothing beyond ASCII to simplify.
 func (a *alphabet) prepare(s string) (cleaned, folded string, simple bool) {
-	out := make([]byte, 0, len(s))
+	out, simple := make([]byte, 0, len(s)), true
 	for i := 0; i < len(s); {
 		if s[i] < utf8.RuneSelf {
 			n := asciiLength(s[i:])
@@ -107,13 +114,17 @@ func (a *alphabet) prepare(s string) (cleaned, folded string, simple bool) {
 			continue
 		}
 		r, size := utf8.DecodeRuneInString(s[i:])
+		if isCommonCJK(r) || r == '、' || r == '。' {
+			out, i, simple = append(out, s[i:i+size]...), i+size, false
+			continue
+		}
 		if int(r) >= len(a.folds) || a.folds[r] == 0 {
 			cleaned = clean(s)
 			return cleaned, fold(cleaned), false
 		}
 		out, i = utf8.AppendRune(out, rune(a.folds[r])), i+size
 	}
-	return s, spellOut(string(out)), true
+	return s, spellOut(string(out)), simple
 }
 
 // fold folds all but the ASCII in s.
@@ -122,7 +133,7 @@ func fold(s string) string { return spellOut(mapNonASCII(s, foldRune)) }
 // spellOut writes the sharp s as it is in capitals.
 func spellOut(s string) string { return strings.ReplaceAll(s, "ß", "SS") }
 
-// mapNonASCII is like [strings.Map], but passes over ASCII, which is most of most mail.
+// mapNonASCII is like [strings.Map], but passes over ASCII and common CJK.
 func mapNonASCII(s string, mapping func(rune) rune) string {
 	var out strings.Builder
 	copied := 0
@@ -132,6 +143,10 @@ func mapNonASCII(s string, mapping func(rune) rune) string {
 			continue
 		}
 		r, size := utf8.DecodeRuneInString(s[i:])
+		if isCommonCJK(r) {
+			i += size
+			continue
+		}
 		if mapped := mapping(r); mapped != r {
 			if copied == 0 {
 				out.Grow(len(s))
