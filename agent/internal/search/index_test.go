@@ -14,7 +14,7 @@ func joinedFrom(most int, pieces ...string) *rapid.Generator[string] {
 	return rapid.Map(rapid.SliceOfN(rapid.SampledFrom(pieces), 1, most), func(list []string) string { return strings.Join(list, "") })
 }
 
-var anyText = joinedFrom(24, "a", "b", "AB", "k", "\u017f", "s", "é", "É", "1", "23", " ", " ", "\t", "\n", "\r\n", "-", "@")
+var anyText = joinedFrom(24, "a", "b", "AB", "k", "\u017f", "s", "é", "É", "ÿ", "©", "ш", "ẽ", "1", "23", " ", " ", "\t", "\n", "\r\n", "-", "@")
 
 func TestShortcutsNeverChangeWhatAPatternFinds(t *testing.T) {
 	sources := joinedFrom(5, "a", "ab", "ba", "s", "é", "a b", " ", "-", "@", "1", `\d`, `\d{2}`, `\s`, `\s+`, `\b`, `\B`, "^", "$", `\A`, `\z`, ".", ".*",

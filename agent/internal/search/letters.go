@@ -29,6 +29,8 @@ func isCommonCJK(r rune) bool {
 	return 0x4e00 <= r && r <= 0x9fff || 'ぁ' <= r && r <= 'ゖ' || 'ァ' <= r && r <= 'ヺ' || r == 'ー'
 }
 
+func isCJKStop(r rune) bool { return r == '、' || r == '。' }
+
 func unspaced(r rune) bool {
 	return isCommonCJK(r) || r >= utf8.RuneSelf &&
 		unicode.In(r, unicode.Han, unicode.Hiragana, unicode.Katakana, unicode.Lm, unicode.Thai, unicode.Lao, unicode.Khmer, unicode.Myanmar)
@@ -71,7 +73,7 @@ func simplify(s string) string {
 		if gap && (!unspaced(last) || !unspaced(r)) {
 			out.WriteByte(' ')
 		}
-		if last, gap = r, false; r < utf8.RuneSelf || isCommonCJK(r) {
+		if last, gap = r, false; r < utf8.RuneSelf || isCommonCJK(r) || isCJKStop(r) {
 			out.WriteRune(r)
 		} else {
 			out.WriteString(usualForm(r))
@@ -114,7 +116,7 @@ func (a *alphabet) prepare(s string) (cleaned, folded string, simple bool) {
 			continue
 		}
 		r, size := utf8.DecodeRuneInString(s[i:])
-		if isCommonCJK(r) || r == '、' || r == '。' {
+		if isCommonCJK(r) || isCJKStop(r) {
 			out, i, simple = append(out, s[i:i+size]...), i+size, false
 			continue
 		}

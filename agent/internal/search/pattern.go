@@ -126,11 +126,18 @@ func (p *Pattern) allow(ranges ...rune) (digits int) {
 		if first < '0' || last > '9' {
 			digits = 0
 		}
-		if last >= utf8.RuneSelf {
-			first, last = min(first, utf8.RuneSelf), 0xff
+		// Case folding puts the Kelvin sign in [a-z], which must not let all of Japanese in.
+		const fewRunes = 256
+		if last-first > fewRunes || first <= utf8.RuneError && utf8.RuneError <= last {
+			for c := min(first, utf8.RuneSelf); c <= 0xff; c++ {
+				p.alphabet[c] = true
+			}
+			continue
 		}
-		for c := first; c <= last; c++ {
-			p.alphabet[c] = true
+		for r := first; r <= last; r++ {
+			for _, c := range []byte(string(r)) {
+				p.alphabet[c] = true
+			}
 		}
 	}
 	return digits
