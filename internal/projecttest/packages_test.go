@@ -29,7 +29,11 @@ func (p pkg) isPublic() bool {
 	return strings.HasPrefix(p.ImportPath, module) && !isInternal(p.ImportPath) && p.Name != "main"
 }
 
-func isInternal(path string) bool { return strings.HasPrefix(path, module+"internal/") }
+func isInternal(path string) bool { return strings.Contains(path, "/internal/") }
+
+// isCoreInternal leaves out agent/internal, which the built-in agents share, and
+// which is held to the public API as they are.
+func isCoreInternal(path string) bool { return strings.HasPrefix(path, module+"internal/") }
 
 func goTool(t *testing.T, env []string, args ...string) []byte {
 	t.Helper()
@@ -88,7 +92,7 @@ func TestPackagesImportOnlyWhatTheyMay(t *testing.T) {
 	for _, p := range list(t, nil, "./...") {
 		// These prove that the public API is enough.
 		if p.Name == "main" || strings.HasPrefix(p.short(), "agent/") && p.short() != "agent/smtpd" {
-			if i := slices.IndexFunc(p.Imports, isInternal); i >= 0 {
+			if i := slices.IndexFunc(p.Imports, isCoreInternal); i >= 0 {
 				t.Errorf("%s imports %s", p.short(), p.Imports[i])
 			}
 		}
