@@ -17,6 +17,10 @@ const (
 	largeHeaderMemory = 4 << 20
 )
 
+// Agents and transports need buffers for a message past ownMemory, so a crowd of them that end
+// at once take turns. Small mail never waits.
+const maxLargeHandovers = 64
+
 func (s *session) data() error {
 	switch {
 	case s.envelope == nil:
@@ -164,6 +168,12 @@ func (t *transfer) finish() error {
 func (t *transfer) deliver(msg *envelope.Message) error {
 	ctx, cancel := context.WithTimeout(t.work, sendTimeout)
 	defer cancel()
+	if t.size > ownMemory {
+		if err := t.handovers.Acquire(ctx, 1); err != nil {
+			return statusOf(err)
+		}
+		defer t.handovers.Release(1)
+	}
 	arrived := t.now() // before any later stage sees it
 	if err := t.receiver.EndOfData(ctx, msg.Body); err != nil {
 		return err

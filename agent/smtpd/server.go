@@ -140,6 +140,7 @@ type service struct {
 	failedLogins *loginCount
 	memory       memoryBudget
 	largeHeaders *semaphore.Weighted // of largeHeaderMemory
+	handovers    *semaphore.Weighted // of maxLargeHandovers
 	log          *protocolLog        // nil if it is off
 }
 
@@ -189,6 +190,7 @@ func newService(s *Server) (*service, error) {
 		connections:  newConnectionCount(cmp.Or(s.MaxConnections, 2000), newAddressLimit(s.MaxConnectionsPerAddress, 50)),
 		failedLogins: newLoginCount(newAddressLimit(s.MaxFailedLoginsPerAddress, 30)),
 		largeHeaders: semaphore.NewWeighted(largeHeaderMemory),
+		handovers:    semaphore.NewWeighted(maxLargeHandovers),
 	}
 	if v.now == nil {
 		v.now = time.Now

@@ -155,6 +155,37 @@ func TestSlowButSteadyClientAndSlowTransport(t *testing.T) {
 	})
 }
 
+func TestLargeMessagesTakeTurnsAndSmallOnesDoNotWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, box := newServer(t)
+		var inside record[bool]
+		proceed := make(chan struct{})
+		server.Transport = envelope.TransportFunc(func(ctx context.Context, env *envelope.Envelope, msg *envelope.Message) error {
+			if msg.Size() > 8<<10 {
+				inside.add(true)
+				<-proceed
+			}
+			return box.Send(ctx, env, msg)
+		})
+		l, _ := startOnPipes(t, server)
+		var crowd []*client
+		for range 70 {
+			c := l.dial(t).greet().begin()
+			c.write("\r\n" + textLines(9000) + ".\r\n")
+			crowd = append(crowd, c)
+		}
+		synctest.Wait()
+		if got := len(inside.all()); got != 64 {
+			t.Errorf("the transport has %d large messages at once, want 64", got)
+		}
+		l.dial(t).greet().deliver()
+		close(proceed)
+		for _, c := range crowd {
+			c.expect("250 ")
+		}
+	})
+}
+
 func TestShutdown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		server, box := newServer(t)
