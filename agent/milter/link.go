@@ -13,7 +13,10 @@ import (
 	"time"
 )
 
-var errHungUp = errors.New("it closed the connection")
+var (
+	errHungUp    = errors.New("it closed the connection")
+	errOutOfStep = errors.New("it answered more than was asked")
+)
 
 // A packet is a command, a reply or a change.
 type packet struct {
@@ -50,6 +53,7 @@ type link struct {
 	in               *bufio.Reader
 	changes, options uint32 // as negotiated
 	giveUp           time.Time
+	used             bool // it has been sent a MAIL
 }
 
 func dial(ctx context.Context, config *Config) (*link, error) {
@@ -147,10 +151,10 @@ func hungUp(err error) error {
 	return err
 }
 
-// isLost reports whether the connection broke, as opposed to the milter being slow or wrong.
+// isLost reports whether a new connection may do better, as opposed to the milter being slow or wrong.
 func isLost(err error) bool {
 	failure, ok := errors.AsType[*net.OpError](err)
-	return errors.Is(err, errHungUp) || ok && !failure.Timeout()
+	return errors.Is(err, errHungUp) || errors.Is(err, errOutOfStep) || ok && !failure.Timeout()
 }
 
 // step sends a command after its macros, and returns the reply. The macros go even if
@@ -167,6 +171,9 @@ func (l *link) step(ctx context.Context, command packet, macros ...string) (repl
 	if len(packets) == 0 {
 		return reply{}, nil
 	}
+	if l.hasSpareAnswer(command.code) {
+		return reply{}, errOutOfStep
+	}
 	defer l.begin(ctx)()
 	if err := l.write(packets...); err != nil || l.options&(omit|silent) != 0 {
 		return reply{}, err
@@ -179,6 +186,21 @@ func (l *link) step(ctx context.Context, command packet, macros ...string) (repl
 		return reply{}, err
 	}
 	return parseReply(command.code, answer)
+}
+
+// hasSpareAnswer reports whether something waits that would be taken for the answer to
+// command. Between messages it also looks at the socket, since one message's verdict or
+// body must not become the next one's.
+func (l *link) hasSpareAnswer(command byte) bool {
+	if command == commandMail {
+		if l.used {
+			_ = l.conn.SetReadDeadline(time.Now().Add(time.Millisecond))
+			_, _ = l.in.Peek(1) // a broken connection fails the next step too
+			_ = l.conn.SetReadDeadline(time.Time{})
+		}
+		l.used = true
+	}
+	return l.in.Buffered() > 0
 }
 
 // readChanges reads the answer to the end of a message.

@@ -118,3 +118,25 @@ func TestBadSettings(t *testing.T) {
 		agenttest.Contains(t, fmt.Sprint(err), want)
 	}
 }
+
+func TestASpareAnswerIsNotTakenForTheNextMessage(t *testing.T) {
+	const silent = 0x1000 | 0x2000 | 0x4000 | 0x8000 | 0x10000 | 0x40000 | 0x80000 | 0x80 // it answers only at the end
+	p := start(t, script{
+		"O": packets("O" + number(6) + number(0x1ff) + number(silent)),
+		"C": "", "H": "", "M": "", "R": "", "T": "", "L": "", "N": "", "B": "",
+		"E": packets("hX-Scanned|yes|", "c", "d"),
+	})
+	r, out := connect(t, p.agent(milter.Config{}))
+	defer r.Disconnect(t.Context())
+	for range 2 {
+		mailtest.Must(t, transact(t, r, "mary@example.com"))
+	}
+	if n := len(out.Messages()); n != 2 {
+		t.Errorf("%d of 2 messages were passed on", n)
+	}
+}
+
+func TestASpareAnswerWithinAMessageIsAFault(t *testing.T) {
+	_, err := start(t, script{"N": packets("c", "c"), "E": packets("r")}).process(t.Context(), milter.Config{}, mailtest.Message(t, letter))
+	agenttest.Contains(t, fmt.Sprint(err), "more than was asked")
+}
