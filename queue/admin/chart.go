@@ -57,7 +57,9 @@ func newChart(flows []flow) chart {
 		stack("deferred", f.Deferred)
 		stack("failed", f.Failed)
 		c.Bars = append(c.Bars, b)
-		c.Line += fmt.Sprintf("%d,%.1f ", b.X+barPitch/2, chartHeight-float64(f.Accepted)*scale)
+		if i < len(flows)-1 { // the last minute is unfinished, and would always look like a fall
+			c.Line += fmt.Sprintf("%d,%.1f ", b.X+barPitch/2, chartHeight-float64(f.Accepted)*scale)
+		}
 	}
 	return c
 }

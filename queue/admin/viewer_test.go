@@ -161,3 +161,9 @@ func TestPlain(t *testing.T) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
+
+func TestTheLineLeavesOutTheUnfinishedMinute(t *testing.T) {
+	if c := newChart([]flow{{Accepted: 10}, {Accepted: 10}, {Accepted: 1}}); c.Line != "5,0.0 15,0.0 " || c.Total.Accepted != 21 {
+		t.Errorf("the line is %q, of %d messages", c.Line, c.Total.Accepted)
+	}
+}
