@@ -2,11 +2,14 @@ package main
 
 import (
 	"bufio"
+	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
+	"syscall"
 
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/pickup"
@@ -16,7 +19,7 @@ type checkCommand struct {
 	Replay bool     `help:"Read the files as the Replay directory would."`
 	IIS    bool     `name:"iis" help:"Un-stuff leading dots, as run --iis does."`
 	Config string   `placeholder:"FILE" help:"Take the limits and names from this configuration."`
-	Files  []string `arg:"" name:"file" help:"The files to check."`
+	Files  []string `arg:"" name:"file" help:"The files to check; - is standard input."`
 }
 
 func (cmd *checkCommand) Run() error {
@@ -25,6 +28,9 @@ func (cmd *checkCommand) Run() error {
 		return err
 	}
 	c.IIS = c.IIS || cmd.IIS
+	if err := cmp.Or(c.checkNames(), c.checkParsers()); err != nil {
+		return usageError{err}
+	}
 	var parser pickup.FileParser = c.pickupParser()
 	if cmd.Replay {
 		parser = c.replayParser()
@@ -54,20 +60,39 @@ type checkedFile struct {
 
 func (f checkedFile) Warn(text string) { fmt.Fprintf(f.out, "Warning:   %s\n", printable(text)) }
 
-func checkFile(out io.Writer, parser pickup.FileParser, path string) error {
-	info, err := os.Stat(path) // before opening, which would block on a pipe
+// contentOf leaves a regular file where it is, and reads a pipe into memory.
+func contentOf(file *os.File) (io.ReaderAt, int64, error) {
+	const maxPiped = 256 << 20
+	info, err := file.Stat()
+	switch {
+	case err != nil:
+		return nil, 0, err
+	case info.Mode().IsRegular():
+		return file, info.Size(), nil
+	case file != os.Stdin && info.Mode()&os.ModeNamedPipe == 0:
+		return nil, 0, errors.New("it is not a regular file or a pipe")
+	}
+	data, err := io.ReadAll(io.LimitReader(file, maxPiped+1))
+	if len(data) > maxPiped {
+		err = fmt.Errorf("a pipe can bring only %d MiB; save it as a file", maxPiped>>20)
+	}
+	return bytes.NewReader(data), int64(len(data)), err
+}
+
+func checkFile(out io.Writer, parser pickup.FileParser, path string) (err error) {
+	file := os.Stdin
+	if path != "-" && path != os.Stdin.Name() {
+		// O_NONBLOCK, or a named pipe that has no writer would never open.
+		if file, err = os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0); err != nil {
+			return err
+		}
+		defer func() { _ = file.Close() }()
+	}
+	content, size, err := contentOf(file)
 	if err != nil {
 		return err
 	}
-	if !info.Mode().IsRegular() {
-		return errors.New("it is not a regular file")
-	}
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = file.Close() }()
-	env, msg, err := parser.ParseAt(checkedFile{file, out}, info.Size())
+	env, msg, err := parser.ParseAt(checkedFile{content, out}, size)
 	if err != nil {
 		return err
 	}

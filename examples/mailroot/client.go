@@ -15,6 +15,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/mailroot/mailroot/agent"
 	"github.com/mailroot/mailroot/queue"
 	"github.com/mailroot/mailroot/queue/admin"
 )
@@ -53,6 +54,10 @@ func (f *clientFlags) liveClient(ctx context.Context, c *config) (*client, error
 
 // connect calls use with a client of the gateway, running or not.
 func (f *clientFlags) connect(ctx context.Context, use func(*client) error) error {
+	return f.connectOr(ctx, (*gateway).openStopped, use)
+}
+
+func (f *clientFlags) connectOr(ctx context.Context, open func(*gateway) error, use func(*client) error) error {
 	c, err := f.load()
 	if err != nil {
 		return err
@@ -64,7 +69,7 @@ func (f *clientFlags) connect(ctx context.Context, use func(*client) error) erro
 	if live != nil {
 		return use(live)
 	}
-	return f.standIn(ctx, c, (*gateway).openStopped, use)
+	return f.standIn(ctx, c, open, use)
 }
 
 // openStopped opens the queue of a gateway that is not running.
@@ -78,6 +83,15 @@ func (g *gateway) openStopped() error {
 		return fmt.Errorf("%w, which has no control socket (is it run --once?); try again when it has ended", err)
 	}
 	return err
+}
+
+// openToSteer assumes that the gateway has agents, since its configuration may not have
+// been given. A report then leaves out content that they have yet to see, and might protect.
+func (g *gateway) openToSteer() error {
+	g.cfg.Pipeline.Agents = []agent.Agent{agent.New("stand-in", agent.Hooks{
+		OnSubmittedMessage: func(context.Context, *agent.Mail) error { return nil },
+	})}
+	return g.openStopped()
 }
 
 // standIn serves what open opens on a private socket, for the length of use. No mail moves.
@@ -105,7 +119,7 @@ func (f *clientFlags) standIn(ctx context.Context, c *config, open func(*gateway
 	}})
 }
 
-// checkQueueDir keeps a mistyped root from becoming an empty queue, and another
+// checkQueueDir keeps a mistyped root or a forgotten store from becoming an empty queue, and another
 // user from leaving files there that the gateway could not open.
 func checkQueueDir(c *config) error {
 	info, err := os.Stat(c.queueDir())
@@ -116,6 +130,8 @@ func checkQueueDir(c *config) error {
 		return fmt.Errorf("there is no queue in %s; check --root", c.queueDir())
 	case err == nil && !ownedByUs(info):
 		return fmt.Errorf("the gateway is stopped and %s belongs to another user; run this as that user", c.queueDir())
+	case err == nil && c.Queue.Postgres.URL == "" && !c.hasDiskQueue():
+		return fmt.Errorf("there is no disk queue in %s; if the gateway has a shared store, give its --store or --config", c.queueDir())
 	}
 	return err
 }

@@ -171,6 +171,11 @@ func (c *config) dir(path, byDefault string) string {
 
 func (c *config) queueDir() string { return c.dir(c.Queue.Dir, "queue") }
 
+func (c *config) hasDiskQueue() bool {
+	_, err := os.Stat(filepath.Join(c.queueDir(), "queue.db"))
+	return err == nil
+}
+
 // exportsDir holds the files of an export while they are being sent.
 func (c *config) exportsDir() string { return filepath.Join(c.queueDir(), "exports") }
 

@@ -9,6 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+
+	"github.com/mailroot/mailroot/queue"
 )
 
 // The control socket serves the admin API with no token. It lies in a directory
@@ -16,7 +18,7 @@ import (
 // not even between its creation and a change of its mode.
 const socketName = "socket"
 
-var errRunning = errors.New("a gateway is already running with this queue directory")
+var errRunning = fmt.Errorf("a gateway is already running, so %w", queue.ErrInUse)
 
 func (c *config) controlDir() string { return filepath.Join(c.queueDir(), "control") }
 

@@ -27,10 +27,10 @@ func (cmd *exportCommand) Run(ctx context.Context, q *queueCommand) error {
 	if cmd.DryRun {
 		return q.steer(ctx, "export", cmd.verbRequest())
 	}
-	if err := os.MkdirAll(cmd.To, 0o700); err != nil {
-		return err
-	}
 	return q.connect(ctx, func(c *client) error {
+		if err := os.MkdirAll(cmd.To, 0o700); err != nil {
+			return fmt.Errorf("--to: %w", err)
+		}
 		answer, err := c.do(http.MethodPost, "export", cmd.verbRequest())
 		if err != nil {
 			return err

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"os"
@@ -57,7 +58,7 @@ func (g *gateway) close() error {
 // open makes the pipeline and opens the queue. Nothing moves yet.
 func (g *gateway) open() (err error) {
 	if g.pipeline, err = g.newPipeline(); err != nil {
-		return usageError{err}
+		return usageError{withKeys(err)}
 	}
 	settings := g.cfg.Queue.Config
 	if settings.Hops, err = g.hops(); err != nil {
@@ -97,9 +98,11 @@ func (g *gateway) newPipeline() (_ *agent.Pipeline, err error) {
 			return nil, err
 		}
 	}
-	if settings.Agents, err = g.agents(); err != nil {
+	configured, err := g.agents()
+	if err != nil {
 		return nil, err
 	}
+	settings.Agents = append(configured, settings.Agents...)
 	pipeline, err := agent.NewPipeline(settings)
 	if err != nil {
 		return nil, err
@@ -110,7 +113,7 @@ func (g *gateway) newPipeline() (_ *agent.Pipeline, err error) {
 // makeDirectories makes those that their owners would make only when first needed.
 func (g *gateway) makeDirectories() error {
 	if err := os.MkdirAll(g.cfg.Root, 0o755); err != nil {
-		return err
+		return fmt.Errorf("root: %w", err)
 	}
 	drop := cmp.Or(g.cfg.defaultHop().Drop, &dropConfig{})
 	readers := drop.Perm & 0o044

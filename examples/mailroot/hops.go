@@ -75,7 +75,7 @@ func (g *gateway) hops() (map[string]queue.Hop, error) {
 		hop := settings.Hop
 		var err error
 		if hop.Transport, err = g.transport(settings); err != nil {
-			return nil, usagef("hop %q: %w", name, err)
+			return nil, usagef("hops.%s: %w", name, withKeys(err))
 		}
 		if settings.Rate > 0 {
 			hop.Limiter = pickup.PerMinute(settings.Rate)

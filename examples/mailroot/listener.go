@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"slices"
@@ -55,10 +56,11 @@ func (g *gateway) listen(what, address string) (net.Listener, error) {
 		return nil, usagef("the %s address must be HOST:PORT or :PORT: %w", what, err)
 	}
 	l, err := net.Listen("tcp", address)
-	if err == nil {
-		g.logger.Info("listening", "for", what, "address", l.Addr().String())
+	if err != nil {
+		return nil, fmt.Errorf("the %s address: %w", what, err)
 	}
-	return l, err
+	g.logger.Info("listening", "for", what, "address", l.Addr().String())
+	return l, nil
 }
 
 func (g *gateway) smtpServer(settings *listenerConfig) (server *smtpd.Server, err error) {

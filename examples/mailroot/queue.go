@@ -128,7 +128,7 @@ func (cmd *verbCommand) Run(ctx context.Context, q *queueCommand, k *kong.Contex
 }
 
 func (q *queueCommand) steer(ctx context.Context, verb string, params request) error {
-	return q.connect(ctx, func(c *client) error {
+	return q.connectOr(ctx, (*gateway).openToSteer, func(c *client) error {
 		result, err := call(c, http.MethodPost, verb, params, func(r admin.Result) { showResult(verb, r) })
 		if err == nil && result.InFlight > 0 {
 			return fmt.Errorf("%d were still being delivered and were left alone; run this again", result.InFlight)

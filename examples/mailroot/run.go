@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"golang.org/x/sync/errgroup"
 
@@ -29,9 +30,6 @@ func (r *runCommand) settings() (*config, error) {
 		return nil, err
 	}
 	c.Rate, c.IIS, c.Admin.Listen = cmp.Or(r.Rate, c.Rate), r.IIS || c.IIS, cmp.Or(r.Admin, c.Admin.Listen)
-	if c.Rate != nil && *c.Rate < 0 {
-		return nil, usagef("the rate cannot be negative; 0 means unlimited")
-	}
 	if r.Smarthost != "" {
 		c.setSmartHost(r.Smarthost)
 	}
@@ -51,13 +49,17 @@ func (r *runCommand) settings() (*config, error) {
 	for _, n := range r.RelayFrom {
 		c.Listener.Relay.Networks = append(c.Listener.Relay.Networks, n.prefix)
 	}
-	return c, nil
+	return c, c.validate()
 }
 
 func (r *runCommand) Run(ctx context.Context) (err error) {
 	c, err := r.settings()
 	if err != nil {
 		return err
+	}
+	// A shared store has no lock that would keep a second gateway from this one's files.
+	if conn, err := dialControl(ctx, c.controlDir()); err == nil {
+		return errors.Join(fmt.Errorf("%s: %w", c.queueDir(), errRunning), conn.Close())
 	}
 	g := newGateway(c)
 	defer func() { err = errors.Join(err, g.close()) }()
@@ -67,6 +69,9 @@ func (r *runCommand) Run(ctx context.Context) (err error) {
 	if err := g.open(); err != nil {
 		return err
 	}
+	if c.Queue.Postgres.URL != "" && c.hasDiskQueue() {
+		g.logger.Warn("the disk queue is not read while the store is shared; export any mail that it holds", "dir", c.queueDir())
+	}
 	if r.Once {
 		return g.once(ctx)
 	}
@@ -75,6 +80,7 @@ func (r *runCommand) Run(ctx context.Context) (err error) {
 
 // serve runs until ctx ends or a part fails.
 func (g *gateway) serve(ctx context.Context) error {
+	g.warnOfIdleListener()
 	tasks, err := g.adminServer()
 	if err != nil {
 		return err

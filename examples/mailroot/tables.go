@@ -33,7 +33,7 @@ func (t table) row(cells ...string) {
 	fmt.Fprintln(t.out, strings.Join(cells, "\t"))
 }
 
-func (t table) end() { _ = t.out.Flush() } // a closed pipe ends the process by itself
+func (t table) end() { _ = t.out.Flush() } // a reader such as head may have left
 
 // clip shortens text for a column.
 func clip(text string, width int) string {
