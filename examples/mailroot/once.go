@@ -58,7 +58,9 @@ type tally struct {
 func (t *tally) count(e envelope.Event) {
 	switch e.Kind {
 	case envelope.EventReceive:
-		t.taken.Add(1)
+		if e.Stage == envelope.StageDirectory { // not an agent's own mail
+			t.taken.Add(1)
+		}
 	case envelope.EventSend, envelope.EventDeliver:
 		t.delivered.Add(1)
 	case envelope.EventDefer:
