@@ -10,23 +10,13 @@ import (
 	"github.com/mailroot/mailroot/internal/punycode"
 )
 
-// lowerDomain keeps the dot of U+0130, as the DNS does. Plain lower case makes it an i,
-// and so one domain of two.
-func lowerDomain(domain string) string {
-	return strings.ToLower(strings.ReplaceAll(domain, "\u0130", "i\u0307"))
-}
-
 // domainKey returns the one form that all spellings of a domain share.
 func domainKey(domain string) string {
-	domain = lowerDomain(domain)
+	domain = charset.LowerDomain(domain)
 	if ascii, err := punycode.Domain(domain); err == nil {
 		return ascii
 	}
 	return domain
-}
-
-func writtenDomain(address envelope.Address) string {
-	return strings.TrimPrefix(string(address[len(address.Local()):]), "@")
 }
 
 // fold returns the form in which addresses are equal whatever their case and spelling.
@@ -34,7 +24,7 @@ func fold(address envelope.Address) envelope.Address {
 	if charset.IsASCII(address) {
 		return envelope.Address(strings.ToLower(string(address)))
 	}
-	return envelope.Address(strings.ToLower(address.Local()) + "@" + domainKey(writtenDomain(address)))
+	return envelope.Address(strings.ToLower(address.Local()) + "@" + domainKey(address.Domain()))
 }
 
 func sameAddress(a, b envelope.Address) bool { return fold(a) == fold(b) }

@@ -55,7 +55,7 @@ func newOrganization(domains map[string]DomainKind, directory Directory) (Organi
 		if slot.kind != "" && slot.kind != kind {
 			return o, fmt.Errorf("accepted domain %q is given twice, as %s and %s", pattern, slot.kind, kind)
 		}
-		*slot = acceptedDomain{kind, lowerDomain(strings.TrimPrefix(pattern, "*."))}
+		*slot = acceptedDomain{kind, charset.LowerDomain(strings.TrimPrefix(pattern, "*."))}
 	}
 	return o, nil
 }
@@ -77,7 +77,7 @@ func (o *Organization) accepted(domain string) acceptedDomain {
 // respell gives an accepted domain the spelling of the configuration, which is the one
 // that the directory and the agents' lists will have.
 func (o *Organization) respell(address envelope.Address) envelope.Address {
-	written := writtenDomain(address)
+	written := address.Domain()
 	spelling := o.accepted(written).spelling
 	if spelling == "" || charset.IsASCII(written) && charset.IsASCII(spelling) || strings.HasSuffix(written, spelling) {
 		return address
@@ -92,7 +92,7 @@ func (o *Organization) respell(address envelope.Address) envelope.Address {
 // IsInternal reports whether the address is in an [Authoritative] or [InternalRelay]
 // domain.
 func (o *Organization) IsInternal(address envelope.Address) bool {
-	kind := o.Domain(writtenDomain(address))
+	kind := o.Domain(address.Domain())
 	return kind == Authoritative || kind == InternalRelay
 }
 
@@ -135,7 +135,7 @@ func (o *Organization) IsUnknown(ctx context.Context, address envelope.Address) 
 }
 
 func (o *Organization) knowsAll(address envelope.Address) bool {
-	return o.directory != nil && o.Domain(writtenDomain(address)) == Authoritative
+	return o.directory != nil && o.Domain(address.Domain()) == Authoritative
 }
 
 // IsMember reports whether the address is in the group, directly or through other

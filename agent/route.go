@@ -98,7 +98,7 @@ func (m *Mail) route(table *domainTable[[]Route]) {
 		if l.routed = l.routed || r.Hop != ""; l.routed {
 			continue
 		}
-		route, matched := bestRoute(table, cmp.Or(l.override, writtenDomain(r.Address)), size)
+		route, matched := bestRoute(table, cmp.Or(l.override, r.Address.Domain()), size)
 		if route != nil {
 			l.routed, l.tableHop, r.Hop = true, route.Hop, route.Hop
 			continue

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/mailroot/mailroot/internal/charset"
 )
 
 const (
@@ -69,7 +71,7 @@ func (a Address) Local() string {
 // Domain returns the part after the last @, in lower case.
 func (a Address) Domain() string {
 	if at := strings.LastIndexByte(string(a), '@'); at >= 0 {
-		return strings.ToLower(string(a[at+1:]))
+		return charset.LowerDomain(string(a[at+1:]))
 	}
 	return ""
 }

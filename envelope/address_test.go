@@ -44,6 +44,9 @@ func TestAddressParts(t *testing.T) {
 	if a.Local() != `"M@ry"` || a.Domain() != "example.net" || a.Canonical() != `"M@ry"@example.net` {
 		t.Errorf("got %q, %q, %q", a.Local(), a.Domain(), a.Canonical())
 	}
+	if envelope.Address("a@maİl.example").Canonical() == "a@mail.example" {
+		t.Error("two domains became one")
+	}
 	if null := envelope.Address(""); null.Canonical() != "" || null.Domain() != "" {
 		t.Errorf("the null sender gave %q, %q", null.Canonical(), null.Domain())
 	}

@@ -1,6 +1,8 @@
 package pickup
 
 import (
+	"strings"
+
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/firewall"
 	"github.com/mailroot/mailroot/internal/msgfile"
@@ -70,7 +72,11 @@ func firstMailbox(fields []envelope.Field, name string) (first envelope.Address,
 		if !field.Is(name) {
 			continue
 		}
-		for entry := range envelope.ParseAddressList(field.Value()) {
+		list := field.Value()
+		for entry := range envelope.ParseAddressList(list) {
+			if entry.Address == "" && name == "Sender" && holdsSeveral(list[entry.Start:entry.End]) {
+				return first, true
+			}
 			if first == "" {
 				first = entry.Address
 			} else if entry.Address != "" && entry.Address.Canonical() != first.Canonical() {
@@ -79,6 +85,17 @@ func firstMailbox(fields []envelope.Field, name string) (first envelope.Address,
 		}
 	}
 	return first, false
+}
+
+// holdsSeveral reports whether an invalid entry is addresses with no comma between.
+func holdsSeveral(entry string) bool {
+	count := 0
+	for word := range strings.FieldsSeq(entry) {
+		if _, err := envelope.ParseAddress(strings.Trim(word, "<>")); err == nil {
+			count++
+		}
+	}
+	return count > 1
 }
 
 func findRecipients(f *msgfile.File) error {

@@ -139,6 +139,7 @@ func TestParseBadmail(t *testing.T) {
 		{"no sender", "To: ben@b.example\n\n", "From: 550 5.1.7", false},
 		{"two authors", "To: ben@b.example\nFrom: a@a.example, b@a.example\n\n", "line 2: From: 550 5.1.7", false},
 		{"two Senders", annToBen + "Sender: a@a.example\nSender: b@a.example\n\n", "line 3: Sender: 550 5.1.7", false},
+		{"two Senders with no comma", annToBen + "Sender: a@a.example <b@a.example> c@a.example\n\n", "line 3: Sender: 550 5.1.7", false},
 		{"two X-Senders", "X-Sender: a@a.example\nX-Sender: b@a.example\n" + annToBen + "\n", "line 2: X-Sender", false},
 		{"no recipient", "From: ann@a.example\nTo: Staff:;\nCc:\n\n", "no recipient", false},
 		{"null sender, invalid recipient", "X-Sender: <>\nTo: nobody\n\n", "5.1.3", false},

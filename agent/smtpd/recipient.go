@@ -111,8 +111,7 @@ func (s *session) admit(r *envelope.Recipient) error {
 
 func (s *session) checkRelay(r *envelope.Recipient) error {
 	address := r.Address
-	// As written, since Address.Domain would make an i of U+0130, which the DNS keeps apart.
-	accepted := s.pipeline.Organization().Domain(string(address[len(address.Local())+1:])) != ""
+	accepted := s.pipeline.Organization().Domain(address.Domain()) != ""
 	if s.receiver.Client.RelayRule != "" || address == s.postmaster || accepted && !routesOnward(address) {
 		return nil
 	}

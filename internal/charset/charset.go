@@ -62,3 +62,12 @@ func Truncate(s string, limit int) string {
 	}
 	return s[:limit]
 }
+
+// LowerDomain returns a domain in lower case. It keeps the dot of U+0130, as the
+// DNS does; strings.ToLower makes that an i, and so one domain of two.
+func LowerDomain(domain string) string {
+	if !IsASCII(domain) {
+		domain = strings.ReplaceAll(domain, "\u0130", "i\u0307")
+	}
+	return strings.ToLower(domain)
+}

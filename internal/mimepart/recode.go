@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"sort"
+	"sync"
 
 	"github.com/mailroot/mailroot/envelope"
 )
@@ -69,6 +70,7 @@ type recoded struct {
 	source  envelope.Body
 	convert codec
 	index   []checkpoint
+	readers sync.Pool // for their buffers
 }
 
 func recode(source envelope.Body, convert codec) (envelope.Body, error) {
@@ -84,7 +86,11 @@ func recode(source envelope.Body, convert codec) (envelope.Body, error) {
 }
 
 func (b *recoded) ReadAt(p []byte, offset int64) (int, error) {
-	r := newCodecReader(b.source, b.convert)
+	r, _ := b.readers.Get().(*codecReader)
+	if r == nil {
+		r = newCodecReader(b.source, b.convert)
+	}
+	defer b.readers.Put(r)
 	r.at = b.index[sort.Search(len(b.index), func(i int) bool { return b.index[i].out > offset })-1]
 	skip := offset - r.at.out
 	if err := r.step(); err != nil {

@@ -20,7 +20,7 @@ func Domain(domain string) (string, error) {
 	if charset.IsASCII(domain) {
 		return domain, nil
 	}
-	mapped := strings.ReplaceAll(strings.ToLower(norm.NFKC.String(domain)), "\u3002", ".")
+	mapped := strings.ReplaceAll(charset.LowerDomain(norm.NFKC.String(domain)), "\u3002", ".")
 	labels := strings.Split(mapped, ".")
 	for i, label := range labels {
 		if !charset.IsASCII(label) && utf8.RuneCountInString(label) <= maxLabel {

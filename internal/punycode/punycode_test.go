@@ -9,7 +9,7 @@ import (
 	"github.com/mailroot/mailroot/internal/punycode"
 )
 
-var domains = []string{"Example.COM", "BÜCHER.example", "straße.example", "bu\u0308cher.example", "例え。テスト", "ｅｘ.пример.рф", "ليهمابتكلموشعربي.example"}
+var domains = []string{"Example.COM", "BÜCHER.example", "maİl.example", "straße.example", "bu\u0308cher.example", "例え。テスト", "ｅｘ.пример.рф", "ليهمابتكلموشعربي.example"}
 
 func TestAgreesWithTheIDNAPackage(t *testing.T) {
 	for _, domain := range domains {
