@@ -77,7 +77,7 @@ func (o *Organization) accepted(domain string) acceptedDomain {
 // respell gives an accepted domain the spelling of the configuration, which is the one
 // that the directory and the agents' lists will have.
 func (o *Organization) respell(address envelope.Address) envelope.Address {
-	written := address.Domain()
+	written := strings.TrimPrefix(string(address[len(address.Local()):]), "@")
 	spelling := o.accepted(written).spelling
 	if spelling == "" || charset.IsASCII(written) && charset.IsASCII(spelling) || strings.HasSuffix(written, spelling) {
 		return address

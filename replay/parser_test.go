@@ -1,6 +1,7 @@
 package replay_test
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"reflect"
@@ -135,5 +136,19 @@ func TestLimits(t *testing.T) {
 	got := parseHeader(t, &replay.Parser{MaxHeaderSize: 60}, sender+receiver+"X-EndOfInjectedXHeaders: 1\n"+receiver)
 	if got.Refusal == nil || got.Refusal.Status.Enhanced != "5.3.4" || got.Recipients() != "ben@b.example" || strings.Contains(got.Header, "ben@") {
 		t.Errorf("got %v with\n%s", got.Refusal, got.Header)
+	}
+}
+
+func TestAnObligationIsNeverDroppedInSilence(t *testing.T) {
+	env := mailtest.Envelope("ann@a.example", "ben@b.example")
+	env.SetProperty("mailroot.require.protect.encrypt", "true")
+	var export strings.Builder
+	mailtest.Must(t, replay.Write(&export, env, mailtest.Message(t, "Subject: s\n\nsecret\n")))
+	if got, _, err := replay.Parse(strings.NewReader(export.String())); err != nil || len(got.Properties) != 1 {
+		t.Errorf("a trusting parser gave %+v, %v", got, err)
+	}
+	_, _, err := (&replay.Parser{TrustedCreators: []string{}}).Parse(strings.NewReader(export.String()))
+	if refusal, ok := errors.AsType[*envelope.Refusal](err); !ok || refusal.Message != nil {
+		t.Errorf("a parser that trusts nobody gave %v", err)
 	}
 }

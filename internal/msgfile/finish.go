@@ -18,6 +18,9 @@ func (f *File) Finish(from, by string) (*envelope.Envelope, *envelope.Message, e
 	if !isDotAtom(id) {
 		return nil, nil, badSetting("NewID", id, "fit for a Message-Id: ASCII without spaces or punctuation such as < > or @")
 	}
+	if err := f.checkObligations(); err != nil {
+		return nil, nil, err
+	}
 	f.Envelope.ID = cmp.Or(f.Envelope.ID, id)
 	f.Remove(func(field envelope.Field) bool {
 		return field.Is("Bcc") || field.Is("Resent-Bcc") || !f.Verbatim && isCredential(field)

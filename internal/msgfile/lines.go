@@ -87,6 +87,19 @@ func (f *File) checkFormat() error {
 	return nil
 }
 
+// checkObligations refuses an export that awaits something such as encryption, if
+// that mark is not being restored: the message would leave without it.
+func (f *File) checkObligations() error {
+	const obligation = "property.mailroot.require."
+	for _, line := range f.Lines {
+		if !f.Verbatim && line.Is(XEnvelope) && strings.HasPrefix(line.Value(), obligation) {
+			return f.Refuse(line.Number, XEnvelope, Malformed("This export must meet an agent, such as encryption, before it may leave: "+
+				"put it in a Replay directory that trusts the creator mailroot"))
+		}
+	}
+	return nil
+}
+
 func (f *File) dialect() esmtp.Dialect {
 	if f.Export {
 		return esmtp.Stored
