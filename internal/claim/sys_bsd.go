@@ -18,3 +18,10 @@ func (*File) writers() Writers { return UnknownWriters }
 func (f *File) rename(from, to string) error {
 	return durable.Rename(f.dir.Path(from), f.dir.Path(to))
 }
+
+// A reaper would close deleted files in batches, which only Linux is tuned for.
+type reaper struct{}
+
+func (reaper) add(int) bool { return false }
+
+func (reaper) stop() {}

@@ -19,6 +19,7 @@ type dirHandle struct {
 	file   *os.File
 	fd     int
 	remote bool
+	reaper reaper
 	// Set once the kernel has refused a short cut, so that it is not tried again.
 	plainOpen, plainStat atomic.Bool
 }
@@ -26,6 +27,7 @@ type dirHandle struct {
 type fileHandle struct {
 	fd       int
 	locked   bool
+	deleted  bool
 	unprobed bool // the kernel will not say who is writing
 }
 
@@ -44,7 +46,10 @@ func (d *Dir) openDir() (err error) {
 }
 
 // Close closes the directory, which nothing may use afterwards.
-func (d *Dir) Close() { _ = d.file.Close() } // only read
+func (d *Dir) Close() {
+	d.reaper.stop()
+	_ = d.file.Close() // only read
+}
 
 // Remote reports whether modification times may come from another machine's clock.
 func (d *Dir) Remote() bool { return d.remote }
@@ -176,9 +181,7 @@ func (f *File) removable() error {
 
 func (f *File) remove() error {
 	err := retry(func() error { return unix.Unlinkat(f.dir.fd, f.name, 0) })
-	if err == nil && f.info.links <= 1 {
-		f.locked = false // nobody can come for it, so Close need not unlock
-	}
+	f.deleted = err == nil
 	return err
 }
 
@@ -187,7 +190,10 @@ func (f *File) close() {
 		// A child that the host has just forked shares the descriptor, and so the lock.
 		_ = unix.Flock(f.fd, unix.LOCK_UN)
 	}
-	_ = unix.Close(f.fd) // nothing was written
+	// On a share a deletion is not complete until the close.
+	if !f.deleted || f.dir.remote || !f.dir.reaper.add(f.fd) {
+		_ = unix.Close(f.fd) // nothing was written
+	}
 }
 
 // retry repeats a call that a signal interrupted, as happens on network file systems.
