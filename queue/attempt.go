@@ -39,6 +39,7 @@ func (h *hop) attempt(ctx context.Context, it openItem) answer {
 	failure := func(text string) answer { return answer{statuses: envelope.Classify(errors.New(text), count)} }
 	env, id := it.env.Clone(), it.env.ID
 	go func() {
+		growStack()
 		returned := false
 		defer func() {
 			if !returned {

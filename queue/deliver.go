@@ -39,8 +39,12 @@ func (r *run) deliver(h *hop, claim store.Claim, sent func()) {
 	r.conclude(it.item, func(p *plan) {
 		p.succeed(it, accepted, trace.all())
 		p.settle(it, outcomes, r.nextAttempt(p, it.item, 0))
-		// Only a plain removal is safe from a kill before it commits. Any other delivery is not over yet.
-		if len(accepted) == 0 || len(p.change.Add)+len(p.change.Update) == 0 {
+		// Only a plain removal can be made safe from a kill before it commits. Any other delivery is not over yet.
+		isPlainRemoval := len(p.change.Add)+len(p.change.Update) == 0
+		if isPlainRemoval {
+			r.q.store.NoteDone(claim)
+		}
+		if isPlainRemoval || len(accepted) == 0 {
 			sent()
 		}
 	})

@@ -103,6 +103,7 @@ func (r *run) serve(l *line, handle func(store.Claim)) {
 func (l *line) start(tasks *sync.WaitGroup, claim store.Claim, handle func(store.Claim)) {
 	tasks.Go(func() {
 		defer l.working.free()
+		growStack()
 		handle(claim)
 	})
 }

@@ -42,6 +42,10 @@ type Store interface {
 	// and committing it again is safe: that gives nil, or one of those two errors.
 	Commit(ctx context.Context, change *Change) error
 
+	// NoteDone says that a claimed record is about to be removed, with no other
+	// change. A store may make that safe from a kill at once, before it is durable.
+	NoteDone(claim Claim)
+
 	// Claim claims up to limit unclaimed records of a lane that are due at now,
 	// earliest first. If it found fewer, next is when the first of the others is
 	// due, or zero if there is none.

@@ -7,6 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/mailroot/mailroot/internal/store"
 )
 
 const notifySQL = `SELECT pg_notify($1, $2)`
@@ -89,3 +91,6 @@ func (n *node) relay(ctx context.Context, conn *pgx.Conn) error {
 		}
 	}
 }
+
+// NoteDone implements store.Store. Nothing but the commit can reach the other nodes.
+func (n *node) NoteDone(store.Claim) {}

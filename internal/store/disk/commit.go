@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/mailroot/mailroot/internal/receipt"
@@ -24,16 +23,6 @@ type request struct {
 	spentFiles []store.ID
 }
 
-// A group is the requests that share one transaction: all that arrived while the
-// one before was being synced. No timer is involved, so a lone request waits for
-// nothing, and groups grow with the load.
-type group struct {
-	requests  []*request
-	committed chan struct{}
-}
-
-func newGroup() *group { return &group{committed: make(chan struct{})} }
-
 // Commit implements store.Store. Once a change is handed to a transaction, it
 // waits for the outcome even if ctx ends.
 //
@@ -46,9 +35,6 @@ func (s *Store) Commit(ctx context.Context, change *store.Change) error {
 	r := &request{change: change}
 	if err := s.checkClaims(r); err != nil {
 		return err
-	}
-	if len(change.Remove) == 1 && len(change.Add)+len(change.Update) == 0 {
-		s.done.note(change.Remove[0].ID)
 	}
 	files, err := s.prepareContents(ctx, r)
 	if err == nil {
@@ -65,6 +51,11 @@ func (s *Store) Commit(ctx context.Context, change *store.Change) error {
 	return nil
 }
 
+// isDelivery reports whether the change only removes one record, as after NoteDone.
+func (r *request) isDelivery() bool {
+	return len(r.change.Remove) == 1 && len(r.change.Add)+len(r.change.Update) == 0
+}
+
 func (s *Store) checkClaims(r *request) error {
 	if len(r.change.Update)+len(r.change.Remove) == 0 {
 		return nil
@@ -77,75 +68,6 @@ func (s *Store) checkClaims(r *request) error {
 		}
 	}
 	return s.claims.Check(r.change)
-}
-
-func (s *Store) enqueue(r *request) <-chan struct{} {
-	s.pendingMu.Lock()
-	defer s.pendingMu.Unlock()
-	if s.pending == nil {
-		s.pending = newGroup()
-		s.wakeCommitter()
-	}
-	s.pending.requests = append(s.pending.requests, r)
-	return s.pending.committed
-}
-
-// Forget implements store.Store.
-func (s *Store) Forget(key receipt.Key) {
-	s.pendingMu.Lock()
-	defer s.pendingMu.Unlock()
-	s.forgotten = append(s.forgotten, key)
-	s.wakeCommitter()
-}
-
-func (s *Store) wakeCommitter() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (s *Store) commitLoop() {
-	for {
-		select {
-		case <-s.wake:
-			s.commitPending()
-			s.compactIfWasteful()
-		case <-s.closing:
-			s.commitPending()
-			return
-		}
-	}
-}
-
-func (s *Store) commitPending() {
-	s.pendingMu.Lock()
-	g, forgotten := s.pending, s.forgotten
-	s.pending, s.forgotten = nil, nil
-	s.pendingMu.Unlock()
-	if g == nil {
-		if len(forgotten) == 0 {
-			return
-		}
-		g = newGroup()
-	}
-	defer close(g.committed)
-
-	if err := s.transact(g.requests, forgotten); err != nil {
-		// Removals make room, so they must not fail with the additions that found none.
-		shrinking := slices.DeleteFunc(slices.Clone(g.requests), func(r *request) bool { return len(r.change.Add) > 0 })
-		if len(shrinking) > 0 && len(shrinking) < len(g.requests) {
-			_ = s.transact(shrinking, forgotten) // each request has its own error
-		}
-	}
-
-	s.claimsMu.Lock()
-	defer s.claimsMu.Unlock()
-	for _, r := range g.requests {
-		if r.err == nil {
-			s.claims.Settle(r.change)
-		}
-	}
 }
 
 // transact applies requests in one transaction, and sets the error of each.

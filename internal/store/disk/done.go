@@ -31,6 +31,9 @@ func openDoneRing(path string) (*doneRing, error) {
 	return &doneRing{file: file}, nil
 }
 
+// NoteDone implements store.Store.
+func (s *Store) NoteDone(claim store.Claim) { s.done.note(claim.ID) }
+
 func (r *doneRing) note(id store.ID) {
 	slot := int64((r.next.Add(1) - 1) % doneSlots)
 	_, _ = r.file.WriteAt(id[:], slot*int64(len(id))) // the commit that follows is what counts

@@ -235,5 +235,8 @@ func (s *Store) SetHopSuspended(_ context.Context, hop string, suspended bool) e
 	return nil
 }
 
+// NoteDone implements store.Store.
+func (s *Store) NoteDone(store.Claim) {}
+
 // Changed implements store.Store.
 func (s *Store) Changed() <-chan struct{} { return nil }
