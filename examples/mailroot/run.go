@@ -53,6 +53,7 @@ func (r *runCommand) settings() (*config, error) {
 }
 
 func (r *runCommand) Run(ctx context.Context) (err error) {
+	paceCollector()
 	c, err := r.settings()
 	if err != nil {
 		return err
