@@ -70,10 +70,8 @@ func (j *job) refusal() (status *envelope.Status) {
 func (d *dispatch) checkQuarantine(outcomes []outcome) error {
 	for _, o := range outcomes {
 		if o.Fate == FateQuarantine && d.job.p.config.Quarantine == nil {
-			deferred := deferral(nil, fmt.Errorf("agent %q quarantined the message for %q, and there is nowhere to hold it: set Config.Quarantine",
+			return deferral(nil, fmt.Errorf("agent %q quarantined the message for %q, and there is nowhere to hold it: set Config.Quarantine",
 				o.Envelope.Properties[PropertyQuarantineAgent], o.Envelope.Properties[PropertyQuarantineReason]))
-			deferred.HeadersOnly = d.job.marked.Load()
-			return deferred
 		}
 	}
 	return nil

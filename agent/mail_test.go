@@ -216,11 +216,10 @@ func TestObligations(t *testing.T) {
 	mailtest.Must(t, p.SetEnabled("encrypt", false))
 	d := deferred(t, p, to("a"))
 	contains(t, d, `agent "mark" requires "encrypt"`)
-	equal(t, d.HeadersOnly, true)
 
 	marked := to("a")
 	marked.SetProperty("mailroot.require.encrypt", "mark")
-	equal(t, deferred(t, newPipeline(t, agent.Config{}), marked).HeadersOnly, true)
+	contains(t, deferred(t, newPipeline(t, agent.Config{}), marked), `requires "encrypt"`)
 
 	leak := onSubmitted("leak", func(m *agent.Mail) error {
 		if m.Envelope.Origin.Channel == envelope.ChannelAgent {

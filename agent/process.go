@@ -118,7 +118,6 @@ func (p *Pipeline) categorize(ctx context.Context, l *lineup, env *envelope.Enve
 		j.flush(false)
 	}
 	d, _ := errors.AsType[*Deferral](err)
-	d.HeadersOnly = j.marked.Load()
 	p.emitDeferral(d, env, msg)
 	return nil, d
 }

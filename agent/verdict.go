@@ -106,7 +106,8 @@ func IsVerdict(err error) bool {
 func (v *verdict) defers() bool { return v.status != nil && !v.status.Permanent() }
 
 // A Deferral is the error for a message that the pipeline could not finish with.
-// Nothing has happened to it, and it should be tried again as it was.
+// Nothing has happened to it, and it should be tried again as it was. An agent
+// might yet have encrypted it, so a report on its expiry should leave out the body.
 type Deferral struct {
 	// Agent and Hook say who deferred it. They are zero if no agent did, as when the
 	// directory is down.
@@ -116,9 +117,6 @@ type Deferral struct {
 	Wait time.Duration
 	// Status is temporary. Its Err is the cause.
 	Status *envelope.Status
-	// HeadersOnly is set if the message was under an obligation ([Mail.Require]), so
-	// that a report on it, when it expires, must leave out the body.
-	HeadersOnly bool
 }
 
 // Error names the agent and the cause.

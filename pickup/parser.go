@@ -24,9 +24,7 @@ const (
 type Parser struct {
 	// Product names the software in the Received field. The default is "mailroot".
 	Product string
-	// Hostname is the default for DefaultDomain. The default is the machine's name.
-	Hostname string
-	// DefaultDomain ends each Message-Id that is added. The default is Hostname.
+	// DefaultDomain ends each Message-Id that is added. The default is the machine's name.
 	DefaultDomain string
 	// Now is the clock for Received and Date. The default is time.Now.
 	Now func() time.Time
@@ -93,7 +91,7 @@ func (p *Parser) ParseAt(r io.ReaderAt, size int64) (*envelope.Envelope, *envelo
 
 func (p *Parser) settings() msgfile.Settings {
 	return msgfile.Settings{
-		Product: p.Product, Hostname: p.Hostname, DefaultDomain: p.DefaultDomain, Now: p.Now, NewID: p.NewID,
+		Product: p.Product, DefaultDomain: p.DefaultDomain, Now: p.Now, NewID: p.NewID,
 		LegacyCharset: p.LegacyCharset, UnstuffDots: p.UnstuffDots,
 		MaxMessageSize: p.MaxMessageSize,
 		MaxHeaderSize:  cmp.Or(p.MaxHeaderSize, defaultMaxHeaderSize),

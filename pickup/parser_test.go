@@ -2,6 +2,7 @@ package pickup_test
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -24,7 +25,7 @@ const (
 )
 
 func fixedParser(p *pickup.Parser) *pickup.Parser {
-	p.Hostname, p.Now, p.NewID = "gw.example", mailtest.FixedTime, mailtest.FixedID
+	p.DefaultDomain, p.Now, p.NewID = cmp.Or(p.DefaultDomain, "gw.example"), mailtest.FixedTime, mailtest.FixedID
 	return p
 }
 
@@ -238,7 +239,7 @@ func TestParseSettings(t *testing.T) {
 		t.Errorf("the default Message-Id is %s", id)
 	}
 	for name, p := range map[string]*pickup.Parser{
-		"Product": {Product: "a\r\nBcc: b"}, "Hostname": {Hostname: "a b"}, "DefaultDomain": {DefaultDomain: "a>"},
+		"Product": {Product: "a\r\nBcc: b"}, "DefaultDomain": {DefaultDomain: "a>"},
 		"LegacyCharset": {LegacyCharset: "utf-16"}, "NewID": {NewID: func() string { return "a@b" }},
 	} {
 		_, _, err := p.Parse(strings.NewReader(file))

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -67,8 +68,8 @@ type Config struct {
 	MinFreeSpace int64
 
 	// ShutdownTimeout is how long work in flight may go on once the context of Run
-	// or Drain has ended. The default is 10 s. A delivery that is cut off may be
-	// repeated.
+	// or Drain has ended. The default is 10 s; negative means no limit. A delivery
+	// that is cut off may be repeated.
 	ShutdownTimeout time.Duration
 	// Logger is told of failures and of hops going down. The default logs nothing.
 	Logger *slog.Logger
@@ -109,7 +110,9 @@ func (c Config) withDefaults(dir string) (Config, error) {
 	c.Expiry = cmp.Or(c.Expiry, 48*time.Hour)
 	c.MaxDepth = cmp.Or(c.MaxDepth, 1_000_000)
 	c.MaxMessageSize = cmp.Or(c.MaxMessageSize, 1<<30)
-	c.ShutdownTimeout = cmp.Or(c.ShutdownTimeout, 10*time.Second)
+	if c.ShutdownTimeout = cmp.Or(c.ShutdownTimeout, 10*time.Second); c.ShutdownTimeout < 0 {
+		c.ShutdownTimeout = math.MaxInt64
+	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.BadmailDir == "" && dir != "" {
 		c.BadmailDir = filepath.Join(dir, "badmail")

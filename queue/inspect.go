@@ -57,7 +57,8 @@ func (q *Queue) inspect(f Filter, use func(*matcher) error) error {
 	return use(m)
 }
 
-// List returns one page of the entries that f chooses, oldest first.
+// List returns one page of the entries that f chooses, in the order in which
+// they were made. That is oldest first, unless an agent deferred some.
 func (q *Queue) List(ctx context.Context, f Filter, page Page) (entries []Entry, err error) {
 	err = q.inspect(f, func(m *matcher) error {
 		query := m.query()

@@ -66,7 +66,6 @@ func isOn(enabled *bool) bool { return enabled == nil || *enabled }
 type pickupConfig struct {
 	directoryConfig
 	pickup.Parser
-	Hostname hidden
 }
 
 type replayConfig struct {
@@ -185,7 +184,7 @@ func (c *config) reporter() dsn.Reporter {
 
 func (c *config) pickupParser() *pickup.Parser {
 	p := &c.Pickup.Parser
-	p.Hostname, p.UnstuffDots = c.Hostname, p.UnstuffDots || c.IIS
+	p.DefaultDomain, p.UnstuffDots = cmp.Or(p.DefaultDomain, c.Hostname), p.UnstuffDots || c.IIS
 	return p
 }
 
