@@ -53,11 +53,11 @@ func (r *runCommand) settings() (*config, error) {
 }
 
 func (r *runCommand) Run(ctx context.Context) (err error) {
-	paceCollector()
 	c, err := r.settings()
 	if err != nil {
 		return err
 	}
+	paceCollector(len(c.Listener.Listen)+len(c.Listener.ListenTLS) > 0)
 	// A shared store has no lock that would keep a second gateway from this one's files.
 	if conn, err := dialControl(ctx, c.controlDir()); err == nil {
 		return errors.Join(fmt.Errorf("%s: %w", c.queueDir(), errRunning), conn.Close())

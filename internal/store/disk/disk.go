@@ -24,11 +24,12 @@ import (
 
 // Store implements store.Store.
 type Store struct {
-	dir   string
-	lock  *os.File
-	done  *doneRing
-	depth atomic.Int64
-	space space
+	dir     string
+	lock    *os.File
+	done    *doneRing
+	depth   atomic.Int64
+	trimmed atomic.Int64 // when, in Unix nanoseconds
+	space   space
 
 	dbMu         sync.RWMutex // held for writing only while the file is replaced
 	db           *bolt.DB     // nil if it could not be opened again after that
@@ -169,7 +170,10 @@ func (s *Store) recover() error {
 
 func (s *Store) view(read func(buckets) error) error {
 	return s.use(func(db *bolt.DB) error {
-		return db.View(func(tx *bolt.Tx) error { return read(buckets{tx}) })
+		return db.View(func(tx *bolt.Tx) error {
+			defer s.trim(tx)
+			return read(buckets{tx})
+		})
 	})
 }
 

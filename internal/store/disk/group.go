@@ -65,6 +65,7 @@ func (s *Store) commitLoop() {
 			s.linger()
 			s.gather()
 			s.commitPending()
+			_ = s.view(func(buckets) error { return nil }) // to trim what the commit read
 			s.compactIfWasteful()
 		case <-s.closing:
 			s.commitPending()
