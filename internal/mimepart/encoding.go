@@ -141,7 +141,7 @@ func decodeQuotedPrintable(out, chunk []byte, _ int, last bool) ([]byte, int, in
 	i := 0
 	for i < len(chunk) && (last || i < len(chunk)-lookahead) {
 		c := chunk[i]
-		if c != '=' && c != ' ' && c != '\t' {
+		if c != '=' && (c != ' ' && c != '\t' || i+1 < len(chunk) && chunk[i+1] > ' ') {
 			out, i = append(out, c), i+1
 			continue
 		}

@@ -164,16 +164,19 @@ func (x *Index) link() {
 // Read finds the terms in s.
 func (x *Index) Read(s string) *Text {
 	t := &Text{s: strings.ReplaceAll(s, "\r\n", "\n"), found: make([]uint64, len(x.terms)/64+1)}
-	folded, simple := t.s, true // the classes fold ASCII
-	if !IsASCII(t.s) {
+	folded, simple, isASCII := t.s, true, IsASCII(t.s) // the classes fold ASCII
+	if !isASCII {
 		t.s, folded, simple = x.prepare(t.s)
 	}
-	if x.scan(t, folded); simple && !t.Has(x.control) {
-		return t
-	}
 	// Both forms count, as simplifying can also join two words.
-	if simpler := simplify(t.s); simpler != t.s {
-		x.scan(t, fold(simpler))
+	if x.scan(t, folded); !simple || t.Has(x.control) {
+		if simpler := simplify(t.s); simpler != t.s {
+			x.scan(t, fold(simpler))
+		}
+	} else if !isASCII {
+		if closed := closeGaps(folded); len(closed) < len(folded) {
+			x.scan(t, closed)
+		}
 	}
 	return t
 }

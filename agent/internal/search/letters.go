@@ -82,6 +82,34 @@ func simplify(s string) string {
 	return norm.NFC.String(out.String())
 }
 
+// closeGaps drops the ASCII white space between common CJK letters.
+func closeGaps(s string) string {
+	var out strings.Builder
+	copied := 0
+	for start := 1; start < len(s); start++ {
+		if s[start] > ' ' || s[start-1] < utf8.RuneSelf {
+			continue
+		}
+		end := start
+		for end < len(s) && isSpace(s[end]) {
+			end++
+		}
+		const firstCJKByte = 0xe3
+		if end > start && end < len(s) && s[end] >= firstCJKByte {
+			before, _ := utf8.DecodeLastRuneInString(s[:start])
+			if after, _ := utf8.DecodeRuneInString(s[end:]); isCommonCJK(before) && isCommonCJK(after) {
+				out.WriteString(s[copied:start])
+				copied = end
+			}
+		}
+		start = end
+	}
+	if copied == 0 {
+		return s
+	}
+	return out.String() + s[copied:]
+}
+
 // usualForm leaves alone a sign that stands for several letters, such as a trade mark,
 // and so keeps a text from growing more than threefold.
 func usualForm(r rune) string {
@@ -106,9 +134,9 @@ func (a *alphabet) learnAlphabet() {
 }
 
 // prepare returns s cleaned, and that with all but its ASCII folded. If simple is set,
-// it has nothing beyond ASCII to simplify.
+// simplify would only drop its ASCII control characters and close its gaps.
 func (a *alphabet) prepare(s string) (cleaned, folded string, simple bool) {
-	out, simple := make([]byte, 0, len(s)), true
+	out := make([]byte, 0, len(s))
 	for i := 0; i < len(s); {
 		if s[i] < utf8.RuneSelf {
 			n := asciiLength(s[i:])
@@ -117,7 +145,7 @@ func (a *alphabet) prepare(s string) (cleaned, folded string, simple bool) {
 		}
 		r, size := utf8.DecodeRuneInString(s[i:])
 		if isCommonCJK(r) || isCJKStop(r) {
-			out, i, simple = append(out, s[i:i+size]...), i+size, false
+			out, i = append(out, s[i], s[i+1], s[i+2]), i+size
 			continue
 		}
 		if int(r) >= len(a.folds) || a.folds[r] == 0 {
@@ -126,7 +154,7 @@ func (a *alphabet) prepare(s string) (cleaned, folded string, simple bool) {
 		}
 		out, i = utf8.AppendRune(out, rune(a.folds[r])), i+size
 	}
-	return s, spellOut(string(out)), simple
+	return s, spellOut(string(out)), true
 }
 
 // fold folds all but the ASCII in s.
