@@ -16,6 +16,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/envelope/dsn"
 	"github.com/mailroot/mailroot/internal/mailtest"
 	"github.com/mailroot/mailroot/queue"
 	"github.com/mailroot/mailroot/replay"
@@ -272,4 +273,22 @@ func TestDrainTriesEachMessageOnce(t *testing.T) {
 	if tries := len(r.tries()) - 2200; tries == 0 || tries > 30 {
 		t.Errorf("%d attempts on a dead hop", tries)
 	}
+}
+
+func TestSlowReportsDoNotPutOffLaterExpiries(t *testing.T) {
+	slowID := func() string { time.Sleep(time.Minute); return "id" }
+	cfg := func() queue.Config {
+		hops := map[string]queue.Hop{"dead": {Transport: &peer{outage: errDown}}}
+		return queue.Config{Hops: hops, DelayReportAfter: -1, Expiry: time.Hour, Reporter: dsn.Reporter{NewID: slowID}}
+	}
+	bubble(t, cfg, func(t *testing.T, r *rig) {
+		for range 2 {
+			for _, address := range addresses(100) {
+				r.submit(routedTo("dead", address))
+			}
+			pass(5 * time.Minute)
+		}
+		pass(58 * time.Minute)
+		r.wantStates()
+	})
 }

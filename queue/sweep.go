@@ -89,19 +89,23 @@ func (r *run) watchOutages(h *hop) {
 			continue
 		}
 		began := time.Now()
-		next := earlier(r.sweep(h), r.q.deadline(&item{env: &envelope.Envelope{}, started: began}))
-		// However deep the queue is, sweeping takes a small share of the time.
-		sleep(r.intake, max(min(time.Until(next), maxGap), restFactor*time.Since(began), storeRetryWait))
+		next, reviewing := r.sweep(h)
+		next = earlier(next, r.q.deadline(&item{env: &envelope.Envelope{}, started: began}))
+		// However deep the queue is, searching takes a small share of the time. The reviews
+		// do not count: a longer rest would make more of them, and so a longer one still.
+		rest := restFactor * (time.Since(began) - reviewing)
+		sleep(r.intake, max(min(time.Until(next), maxGap), rest, storeRetryWait))
 	}
 }
 
-// sweep reviews the overdue items of a dead hop, and returns the next deadline.
-func (r *run) sweep(h *hop) (next time.Time) {
+// sweep reviews the overdue items of a dead hop, and returns the next deadline and
+// the time that the reviews took.
+func (r *run) sweep(h *hop) (next time.Time, reviewing time.Duration) {
 	next = never
 	for records, err := range r.q.pages(r.intake, &store.Query{State: h.lane.State, Hop: h.name}) {
 		health, now := h.health(), time.Now()
 		if r.failed(err) || health.outage == nil || health.suspended {
-			return now
+			return now, reviewing
 		}
 		outage := generalized(health.outage)
 		overdue := records[:0]
@@ -111,9 +115,11 @@ func (r *run) sweep(h *hop) (next time.Time) {
 				overdue = append(overdue, record)
 			}
 		}
+		found := time.Now()
 		r.handleAll(h.line, overdue, func(claim store.Claim) { r.review(claim, outage, claim.Due) })
+		reviewing += time.Since(found)
 	}
-	return next
+	return next, reviewing
 }
 
 // generalized makes of one message's failure a status for the others. A peer's words
