@@ -6,6 +6,7 @@ package punycode
 import (
 	"fmt"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
@@ -23,7 +24,8 @@ func Domain(domain string) (string, error) {
 	mapped := strings.ReplaceAll(charset.LowerDomain(norm.NFKC.String(domain)), "\u3002", ".")
 	labels := strings.Split(mapped, ".")
 	for i, label := range labels {
-		if !charset.IsASCII(label) && utf8.RuneCountInString(label) <= maxLabel {
+		first, _ := utf8.DecodeRuneInString(label) // a mark cannot lead (RFC 5891, 5.4)
+		if !charset.IsASCII(label) && utf8.RuneCountInString(label) <= maxLabel && !unicode.IsMark(first) {
 			labels[i] = "xn--" + encode([]rune(label))
 		}
 		if len(labels[i]) > maxLabel || !utf8.ValidString(domain) || strings.ContainsFunc(labels[i], notInHostname) {

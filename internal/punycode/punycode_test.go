@@ -18,7 +18,7 @@ func TestAgreesWithTheIDNAPackage(t *testing.T) {
 			t.Errorf("%s gave %q, %v; want %q", domain, got, err, want)
 		}
 	}
-	for _, domain := range []string{strings.Repeat("ü", 60) + ".example", "a\xff.example", "a／b.example", "ü\r\n.example"} {
+	for _, domain := range []string{strings.Repeat("ü", 60) + ".example", "a\xff.example", "a／b.example", "\u032a.example", "ü\r\n.example"} {
 		if got, err := punycode.Domain(domain); err == nil {
 			t.Errorf("%q gave %q", domain, got)
 		}
@@ -34,9 +34,10 @@ func FuzzDomain(f *testing.F) {
 		if err != nil || got == domain || strings.Contains(strings.ToLower(domain), "xn--") {
 			return
 		}
-		decoded, err := idna.Punycode.ToUnicode(got)
-		if again, _ := idna.Punycode.ToASCII(decoded); err != nil || again != got {
-			t.Fatalf("%q gave %q, which decodes as %q, %v", domain, got, decoded, err)
+		// Its errors are about which letters may be registered, which Domain leaves to the DNS.
+		decoded, _ := idna.Punycode.ToUnicode(got)
+		if again, _ := idna.Punycode.ToASCII(decoded); again != got || strings.Count(decoded, ".") != strings.Count(got, ".") {
+			t.Fatalf("%q gave %q, which decodes as %q", domain, got, decoded)
 		}
 	})
 }
