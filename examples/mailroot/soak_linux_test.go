@@ -41,7 +41,7 @@ transport_rules.rules = [{ name = "footer", when.recipient_domain_is = ["example
 
 // BenchmarkSoak runs a gateway with agents and a dead hop at 200 messages a second,
 // half as files and half over SMTP. It fails if what the gateway holds is larger
-// in the last quarter of the run than in the second. Give it -benchtime 10m.
+// in the last quarter of the run than in the second. Give it -benchtime 600x, ten minutes.
 func BenchmarkSoak(b *testing.B) {
 	sink := postfixtest.StartSink(b, 0)
 	c, err := (&placeFlags{Config: writeConfig(b, fmt.Sprintf(soakSettings, sink.Addr))}).load()
