@@ -281,7 +281,7 @@ func TestSlowReportsDoNotPutOffLaterExpiries(t *testing.T) {
 		hops := map[string]queue.Hop{"dead": {Transport: &peer{outage: errDown}}}
 		return queue.Config{Hops: hops, DelayReportAfter: -1, Expiry: time.Hour, Reporter: dsn.Reporter{NewID: slowID}}
 	}
-	bubble(t, cfg, func(t *testing.T, r *rig) {
+	bubble(t, cfg, func(_ *testing.T, r *rig) {
 		for range 2 {
 			for _, address := range addresses(100) {
 				r.submit(routedTo("dead", address))
