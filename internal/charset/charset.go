@@ -71,3 +71,8 @@ func LowerDomain(domain string) string {
 	}
 	return strings.ToLower(domain)
 }
+
+// HasPrefixFold reports whether s starts with an ASCII prefix, in any case.
+func HasPrefixFold(s, prefix string) bool {
+	return len(s) >= len(prefix) && strings.EqualFold(s[:len(prefix)], prefix)
+}

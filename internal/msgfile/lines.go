@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/charset"
 	"github.com/mailroot/mailroot/internal/esmtp"
 )
 
@@ -35,14 +36,9 @@ type Line struct {
 	Number int
 }
 
-func hasPrefix(field envelope.Field, prefix string) bool {
-	name := field.Name()
-	return len(name) >= len(prefix) && strings.EqualFold(name[:len(prefix)], prefix)
-}
-
 func isEnvelopeLine(field envelope.Field) bool {
 	return slices.ContainsFunc([]string{XReceiver, XSender, XCreatedBy, XHeloDomain, XSource, XSourceIP, XMessageProps,
-		XExtendedProps, XLegacyExch50, XEnd, XFormat, XEnvelope}, field.Is) || hasPrefix(field, "X-MessageSnapshot-")
+		XExtendedProps, XLegacyExch50, XEnd, XFormat, XEnvelope}, field.Is) || charset.HasPrefixFold(field.Name(), "X-MessageSnapshot-")
 }
 
 // sortFields parts the envelope lines from the message's own fields. They stand
@@ -52,7 +48,7 @@ func (f *File) sortFields() error {
 	f.Fields = make([]envelope.Field, 0, strings.Count(f.head.text, "\n")+4)
 	number, leading, marked := f.head.firstLine, true, false
 	for field := range f.header.Fields() {
-		extension := hasPrefix(field, "X-")
+		extension := charset.HasPrefixFold(field.Name(), "X-")
 		leading = leading && extension
 		switch {
 		case marked || !extension:
