@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // Drain tries every waiting message once, whether due or not, and the reports
@@ -101,7 +102,7 @@ func (r *run) admitToHop(h *hop) bool {
 }
 
 func (r *run) pace(h *hop) bool {
-	return h.Limiter == nil || sleep(r.intake, h.Limiter.Reserve().Delay())
+	return h.Limiter == nil || wake.Sleep(r.intake, h.Limiter.Reserve().Delay())
 }
 
 func (r *run) drainUnreachable() {

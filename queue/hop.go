@@ -8,6 +8,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/mailroot/mailroot/envelope"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -30,7 +31,7 @@ type hop struct {
 	maxBackOff time.Duration
 	logger     *slog.Logger
 	// wentDown wakes the sweeper.
-	wentDown signal
+	wentDown wake.Signal
 
 	mu        sync.Mutex
 	suspended bool
@@ -48,7 +49,7 @@ func newHop(name string, settings Hop, maxBackOff time.Duration, logger *slog.Lo
 	return &hop{
 		Hop: settings, line: newLine(laneOf(StateReady, name), settings.Concurrency+maxSettling),
 		name: name, sending: make(slots, settings.Concurrency), maxBackOff: maxBackOff,
-		logger: logger, wentDown: newSignal(),
+		logger: logger, wentDown: wake.NewSignal(),
 	}
 }
 
@@ -86,7 +87,7 @@ func (h *hop) endProbe() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.probing = false
-	h.wake.raise()
+	h.wake.Raise()
 }
 
 // record learns from an attempt. An unclassified error may be the fault of its
@@ -99,7 +100,7 @@ func (h *hop) record(a answer, isFirstAttempt bool) {
 	case signAlive:
 		if h.backOff > 0 {
 			h.logger.Info("hop is back", "hop", h.name)
-			h.wake.raise()
+			h.wake.Raise()
 		}
 		h.forgetFailures()
 	case signVague:
@@ -130,7 +131,7 @@ func (h *hop) rest(backOff time.Duration, why *envelope.Status) {
 	}
 	if !h.lasting && now.Sub(h.downSince) >= min(maxGlitch, h.maxBackOff) {
 		h.lasting = true
-		h.wentDown.raise()
+		h.wentDown.Raise()
 	}
 	h.backOff = min(backOff, h.maxBackOff)
 	h.downUntil, h.last = now.Add(h.backOff), why
@@ -141,7 +142,7 @@ func (h *hop) retryNow() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.downUntil, h.outages = time.Time{}, 0
-	h.wake.raise()
+	h.wake.Raise()
 }
 
 func (h *hop) setSuspended(suspended bool) {
@@ -151,7 +152,7 @@ func (h *hop) setSuspended(suspended bool) {
 		if h.suspended = suspended; !suspended {
 			h.forgetFailures() // it has most likely been mended
 		}
-		h.wake.raise()
+		h.wake.Raise()
 	}
 }
 

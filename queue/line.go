@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -24,11 +25,11 @@ type line struct {
 	lane store.Lane
 	// working bounds the items in hand, and with them memory and open files.
 	working slots
-	wake    signal
+	wake    wake.Signal
 }
 
 func newLine(lane store.Lane, capacity int) *line {
-	return &line{lane: lane, working: make(slots, capacity), wake: newSignal()}
+	return &line{lane: lane, working: make(slots, capacity), wake: wake.NewSignal()}
 }
 
 // A feed claims the due items of a line in batches.
@@ -52,13 +53,13 @@ func (f *feed) fill() bool {
 	}
 	switch f.claimed = claimed; {
 	case f.failed(err):
-		sleep(f.intake, storeRetryWait)
+		wake.Sleep(f.intake, storeRetryWait)
 	case len(claimed) > 0:
 		return true
 	case due.IsZero():
-		f.wake.wait(f.intake, idleWait)
+		f.wake.Wait(f.intake, idleWait)
 	default:
-		f.wake.wait(f.intake, min(time.Until(due), idleWait))
+		f.wake.Wait(f.intake, min(time.Until(due), idleWait))
 	}
 	return false
 }
@@ -115,7 +116,7 @@ func (r *run) serveHop(h *hop) {
 	for r.intake.Err() == nil {
 		if wait := h.pause(time.Now()); wait > 0 {
 			f.giveBack()
-			h.wake.wait(r.intake, wait)
+			h.wake.Wait(r.intake, wait)
 			continue
 		}
 		if !f.fill() || !f.take(h.working) {
@@ -155,6 +156,6 @@ func (r *run) watchOtherMachines() {
 		r.failed(r.q.loadSuspendedHops(r.intake))
 		r.q.wakeAll()
 		// Busy neighbours signal without pause, and each look costs a query for every lane.
-		sleep(r.intake, 20*time.Millisecond)
+		wake.Sleep(r.intake, 20*time.Millisecond)
 	}
 }

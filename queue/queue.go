@@ -12,6 +12,7 @@ import (
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/store"
 	"github.com/mailroot/mailroot/internal/store/disk"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 var (
@@ -36,7 +37,7 @@ type Queue struct {
 	company       *semaphore.Weighted
 	pipelineSlots slots
 	// strayCheck asks for a look for entries whose hop is no longer configured.
-	strayCheck signal
+	strayCheck wake.Signal
 	// suspensionMu orders changes to the suspended hops with reads of them.
 	suspensionMu sync.Mutex
 	// arriving counts calls of Send that the store's depth does not show yet.
@@ -63,7 +64,7 @@ func Open(dir string, cfg Config) (*Queue, error) {
 		unreachable:   newLine(laneOf(StateUnreachable, ""), maxSettling),
 		company:       semaphore.NewWeighted(int64(maxInPipeline(cfg))),
 		pipelineSlots: make(slots, cfg.Concurrency),
-		strayCheck:    newSignal(),
+		strayCheck:    wake.NewSignal(),
 	}
 	for name, settings := range cfg.Hops {
 		q.hops[name] = newHop(name, settings, cfg.Retry[0], cfg.Logger)
@@ -113,24 +114,24 @@ func (q *Queue) hasAgents() bool { return q.cfg.Pipeline != nil && q.cfg.Pipelin
 func (q *Queue) wake(lane store.Lane) {
 	switch State(lane.State) {
 	case StateSubmitted:
-		q.submitted.wake.raise()
+		q.submitted.wake.Raise()
 	case StateUnreachable:
-		q.unreachable.wake.raise()
+		q.unreachable.wake.Raise()
 	case StateReady:
 		if h := q.hops[lane.Hop]; h != nil {
-			h.wake.raise()
+			h.wake.Raise()
 		} else {
-			q.strayCheck.raise()
+			q.strayCheck.Raise()
 		}
 	}
 }
 
 // wakeAll has every line look at the store again.
 func (q *Queue) wakeAll() {
-	q.submitted.wake.raise()
-	q.unreachable.wake.raise()
+	q.submitted.wake.Raise()
+	q.unreachable.wake.Raise()
 	for _, h := range q.hops {
-		h.wake.raise()
+		h.wake.Raise()
 	}
 }
 

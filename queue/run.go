@@ -8,6 +8,7 @@ import (
 
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -29,7 +30,7 @@ func (q *Queue) Run(ctx context.Context) error {
 	_ = q.operate(ctx, false, func(r *run) { // being stopped is how it ends
 		// Nothing may be sent before it is known which hops are suspended.
 		for r.failed(q.loadSuspendedHops(r.intake)) {
-			if !sleep(r.intake, storeRetryWait) {
+			if !wake.Sleep(r.intake, storeRetryWait) {
 				return
 			}
 		}
@@ -78,7 +79,7 @@ func (q *Queue) operate(ctx context.Context, draining bool, body func(*run)) err
 	if draining {
 		r.abort = stopIntake
 	}
-	done := make(signal)
+	done := make(wake.Signal)
 	go func() {
 		defer close(done)
 		body(r)
@@ -87,9 +88,9 @@ func (q *Queue) operate(ctx context.Context, draining bool, body func(*run)) err
 	select {
 	case <-done:
 	case <-intake.Done():
-		done.wait(recording, q.cfg.ShutdownTimeout)
+		done.Wait(recording, q.cfg.ShutdownTimeout)
 		stopWork()
-		done.wait(recording, lastCommitTimeout)
+		done.Wait(recording, lastCommitTimeout)
 		stopRecording()
 		<-done
 	}
@@ -143,7 +144,7 @@ func (r *run) insist(p *plan, err error) bool {
 		if r.abort == nil && tries == 1 || r.abort != nil && tries == drainTries {
 			r.failed(err)
 		}
-		if r.abort != nil && tries == drainTries || !sleep(r.work, wait) {
+		if r.abort != nil && tries == drainTries || !wake.Sleep(r.work, wait) {
 			break
 		}
 		wait, err = min(2*wait, maxWait), p.commit(r.recording)
@@ -169,10 +170,10 @@ func (r *run) open(claim store.Claim) (openItem, bool) {
 	case r.failed(err):
 		// The claim outlasts the slot, so that the messages behind this one get their turn.
 		r.tasks.Go(func() {
-			sleep(r.intake, 3*storeRetryWait)
+			wake.Sleep(r.intake, 3*storeRetryWait)
 			r.q.release(claim)
 		})
-		sleep(r.intake, storeRetryWait)
+		wake.Sleep(r.intake, storeRetryWait)
 	}
 	return opened, err == nil
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -91,7 +92,7 @@ func (s *steering) run(ctx context.Context) error {
 		if len(s.busy) == 0 || time.Now().After(giveUp) {
 			return nil
 		}
-		if !sleep(ctx, inFlightPoll) {
+		if !wake.Sleep(ctx, inFlightPoll) {
 			return ctx.Err()
 		}
 		busy := s.busy

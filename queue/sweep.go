@@ -8,6 +8,7 @@ import (
 
 	"github.com/mailroot/mailroot/envelope"
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // scanPage is how many records are read from the store at a time.
@@ -85,7 +86,7 @@ func (r *run) watchOutages(h *hop) {
 	const maxGap, restFactor = 10 * time.Minute, 20
 	for r.intake.Err() == nil {
 		if health := h.health(); !health.lasting || health.suspended {
-			h.wentDown.wait(r.intake, idleWait)
+			h.wentDown.Wait(r.intake, idleWait)
 			continue
 		}
 		began := time.Now()
@@ -94,7 +95,7 @@ func (r *run) watchOutages(h *hop) {
 		// However deep the queue is, searching takes a small share of the time. The reviews
 		// do not count: a longer rest would make more of them, and so a longer one still.
 		rest := restFactor * (time.Since(began) - reviewing)
-		sleep(r.intake, max(min(time.Until(next), maxGap), rest, storeRetryWait))
+		wake.Sleep(r.intake, max(min(time.Until(next), maxGap), rest, storeRetryWait))
 	}
 }
 
@@ -135,8 +136,8 @@ func generalized(outage *envelope.Status) *envelope.Status {
 func (r *run) watchStrays() {
 	for {
 		if r.failed(r.strandStrays()) {
-			sleep(r.intake, storeRetryWait)
-			r.q.strayCheck.raise()
+			wake.Sleep(r.intake, storeRetryWait)
+			r.q.strayCheck.Raise()
 		}
 		select {
 		case <-r.q.strayCheck:

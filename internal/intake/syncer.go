@@ -7,6 +7,7 @@ import (
 
 	"github.com/mailroot/mailroot/internal/claim"
 	"github.com/mailroot/mailroot/internal/receipt"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // syncInterval is how long deletions gather for one sync of the directory.
@@ -22,14 +23,15 @@ type syncer struct {
 	mu      sync.Mutex
 	tickets []*receipt.Ticket
 
-	wake, stopping, stopped chan struct{}
-	failing                 bool
+	wake              wake.Signal
+	stopping, stopped chan struct{}
+	failing           bool
 }
 
 func startSyncer(dir *claim.Dir, logger *slog.Logger) *syncer {
 	s := &syncer{
 		dir: dir, logger: logger,
-		wake: make(chan struct{}, 1), stopping: make(chan struct{}), stopped: make(chan struct{}),
+		wake: wake.NewSignal(), stopping: make(chan struct{}), stopped: make(chan struct{}),
 	}
 	go s.run()
 	return s
@@ -40,10 +42,7 @@ func (s *syncer) add(tickets []*receipt.Ticket) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.tickets) == 0 {
-		select {
-		case s.wake <- struct{}{}:
-		default:
-		}
+		s.wake.Raise()
 	}
 	s.tickets = append(s.tickets, tickets...)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/mailroot/mailroot/internal/receipt"
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 
 // chores are the writes that no caller waits for.
 type chores struct {
-	wake signal
+	wake wake.Signal
 	news atomic.Bool
 
 	mu        sync.Mutex
@@ -55,7 +56,7 @@ func (n *node) choreLoop(ctx context.Context) {
 		case <-n.chores.wake:
 			n.complain(ctx, "release claims", n.sendReleases(ctx, n.db.reserved))
 			n.complain(ctx, "wake other nodes", n.sendNews(ctx))
-			pause(ctx, choreRest)
+			wake.Sleep(ctx, choreRest)
 		case <-ticker.C:
 			n.complain(ctx, "take over from dead nodes", n.takeOver(ctx))
 			n.complain(ctx, "release stray claims", n.releaseStrays(ctx))

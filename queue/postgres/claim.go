@@ -126,7 +126,7 @@ func (n *node) claim(ctx context.Context, prefetch bool, build func(batch *pgx.B
 // node's next claim does.
 func (n *node) Release(claims ...store.Claim) {
 	n.holdings.release(claims)
-	n.chores.wake.raise()
+	n.chores.wake.Raise()
 }
 
 // sendReleases ends released claims in the database. Those that it misses become strays.
@@ -163,6 +163,6 @@ func (n *node) releaseStrays(ctx context.Context) error {
 	if !n.holdings.releaseStrays(stakes) {
 		return nil
 	}
-	defer n.changed.raise() // the queue may have looked while they were hidden
+	defer n.changed.Raise() // the queue may have looked while they were hidden
 	return n.sendReleases(ctx, n.db.reserved)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // A group takes no more requests once it has reached either of these.
@@ -67,7 +68,7 @@ func (r *request) keys() (keys [][16]byte) {
 // A committer gathers the requests that arrive while a transaction is under way
 // into the next. No timer is involved, so a lone request waits for nothing.
 type committer struct {
-	wake    signal
+	wake    wake.Signal
 	mu      sync.Mutex
 	pending []*request
 }
@@ -76,7 +77,7 @@ func (c *committer) enqueue(r *request) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.pending = append(c.pending, r)
-	c.wake.raise()
+	c.wake.Raise()
 }
 
 // nextGroup takes requests up to the first that shares a row with an earlier

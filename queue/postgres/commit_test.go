@@ -27,7 +27,7 @@ func (f *fixture) commitTogether(n *node, changes ...store.Change) (errs []error
 	n.committer.mu.Lock()
 	n.committer.pending = slices.Clone(group)
 	n.committer.mu.Unlock()
-	n.committer.wake.raise()
+	n.committer.wake.Raise()
 	for _, r := range group {
 		errs = append(errs, <-r.done)
 	}

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -76,7 +78,7 @@ func (n *node) snapshot(ctx context.Context, tx pgx.Tx) (int64, error) {
 }
 
 func (n *node) countLoop(ctx context.Context) {
-	for rest := minCountInterval; pause(ctx, rest); {
+	for rest := minCountInterval; wake.Sleep(ctx, rest); {
 		began := time.Now()
 		if err := n.count(ctx); err != nil {
 			n.complain(ctx, "count the messages", err)

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // A lease is what a node knows of its row in the table of nodes. Only the
@@ -58,13 +60,13 @@ func (n *node) gap() time.Duration { return n.config.Lease / 3 }
 func (n *node) grace() time.Duration { return n.config.Lease / 2 }
 
 func (n *node) renewLoop(ctx context.Context) {
-	for failing := false; pause(ctx, n.tick()); {
+	for failing := false; wake.Sleep(ctx, n.tick()); {
 		err := n.renew(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			n.config.Logger.Error("cannot renew the lease on the shared queue; still trying", "error", err)
 		} else if err == nil && failing {
 			n.config.Logger.Info("renewed the lease on the shared queue again", "database", n.db.name)
-			n.changed.raise()
+			n.changed.Raise()
 		}
 		failing = err != nil
 	}
@@ -144,7 +146,7 @@ func (n *node) takeOver(ctx context.Context) error {
 	}
 	if len(dead) > 0 || freed > 0 {
 		n.config.Logger.Warn("took over from nodes whose lease ran out", "nodes", dead, "messages", freed)
-		n.changed.raise()
+		n.changed.Raise()
 		n.announce()
 	}
 	return nil

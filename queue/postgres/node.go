@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // closeTimeout bounds the goodbye. Without one, the lease runs out instead.
@@ -28,7 +30,7 @@ type node struct {
 	releasing semaphore
 	// uploads leaves some of the shared connections to claims and reads.
 	uploads semaphore
-	changed signal
+	changed wake.Signal
 
 	stop       context.CancelFunc
 	background sync.WaitGroup
@@ -49,10 +51,10 @@ func open(config Config) (*node, error) {
 		id:        rand.Int64(),
 		releasing: make(semaphore, 1),
 		uploads:   make(semaphore, max(db.shared.Config().MaxConns/2, 1)),
-		changed:   newSignal(),
+		changed:   wake.NewSignal(),
 	}
 	n.lease.renewing = make(semaphore, 1)
-	n.committer.wake, n.chores.wake = newSignal(), newSignal()
+	n.committer.wake, n.chores.wake = wake.NewSignal(), wake.NewSignal()
 
 	ctx, stop := context.WithCancel(context.Background())
 	n.stop = stop
@@ -99,18 +101,6 @@ func (n *node) Close() error {
 	return nil
 }
 
-// A signal wakes one goroutine, once however often it is raised.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
 // A semaphore is a lock whose waiters can give up.
 type semaphore chan struct{}
 
@@ -124,13 +114,3 @@ func (s semaphore) acquire(ctx context.Context) error {
 }
 
 func (s semaphore) release() { <-s }
-
-// pause waits for d, and reports whether ctx lasted.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}

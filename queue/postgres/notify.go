@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const notifySQL = `SELECT pg_notify($1, $2)`
@@ -28,7 +29,7 @@ func (n *node) Changed() <-chan struct{} { return n.changed }
 // synced. On its own it has nothing to sync.
 func (n *node) announce() {
 	n.chores.news.Store(true)
-	n.chores.wake.raise()
+	n.chores.wake.Raise()
 }
 
 // sendNews is not repeated if it fails, as nodes also poll.
@@ -40,7 +41,7 @@ func (n *node) sendNews(ctx context.Context) (err error) {
 }
 
 func (n *node) listenLoop(ctx context.Context) {
-	for ok := true; ok; ok = pause(ctx, n.tick()) {
+	for ok := true; ok; ok = wake.Sleep(ctx, n.tick()) {
 		n.complain(ctx, "listen for other nodes", n.listen(ctx))
 	}
 }
@@ -69,7 +70,7 @@ func (n *node) listen(ctx context.Context) error {
 			return err
 		}
 		if first {
-			n.changed.raise() // for what happened while nobody listened
+			n.changed.Raise() // for what happened while nobody listened
 		}
 		if err := n.relay(ctx, conn); !pgconn.Timeout(err) || ctx.Err() != nil {
 			return n.db.explain(err)
@@ -87,7 +88,7 @@ func (n *node) relay(ctx context.Context, conn *pgx.Conn) error {
 			return err
 		}
 		if notification.Payload != n.signature() {
-			n.changed.raise()
+			n.changed.Raise()
 		}
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 const (
@@ -29,7 +31,7 @@ type writer struct {
 	overflow int // lines for which pending had no room
 	closed   bool
 
-	filled, full chan struct{}
+	filled, full wake.Signal
 	stop, done   chan struct{}
 
 	diskMu sync.Mutex // guards the rest
@@ -49,7 +51,7 @@ func openWriter(dir, prefix string, cfg Config) (*writer, error) {
 	}
 	w := &writer{
 		series: series{dir: dir, prefix: prefix, cfg: cfg.withDefaults()},
-		filled: make(chan struct{}, 1), full: make(chan struct{}, 1),
+		filled: wake.NewSignal(), full: wake.NewSignal(),
 		stop: make(chan struct{}), done: make(chan struct{}),
 	}
 	w.prune()
@@ -81,22 +83,15 @@ func (w *writer) Write(p []byte) (int, error) {
 		w.pending = slices.Grow(w.pending, min(before+len(lines), maxPending-before))
 	}
 	if w.pending = append(w.pending, lines...); before == 0 {
-		signal(w.filled)
+		w.filled.Raise()
 	}
 	if before < flushSize && len(w.pending) >= flushSize {
-		signal(w.full)
+		w.full.Raise()
 	}
 	return len(p), nil
 }
 
 func countLines(text []byte) int { return bytes.Count(text, []byte("\n")) }
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
 
 func (w *writer) run() {
 	defer close(w.done)

@@ -20,6 +20,7 @@ import (
 	"github.com/mailroot/mailroot/internal/durable"
 	"github.com/mailroot/mailroot/internal/receipt"
 	"github.com/mailroot/mailroot/internal/store"
+	"github.com/mailroot/mailroot/internal/wake"
 )
 
 // Store implements store.Store.
@@ -45,15 +46,16 @@ type Store struct {
 	pending   *group
 	forgotten []receipt.Key
 
-	wake, closing chan struct{}
-	background    sync.WaitGroup
+	wake       wake.Signal
+	closing    chan struct{}
+	background sync.WaitGroup
 }
 
 // Open opens the store in dir, making it if it is missing. New mail is refused
 // when it would leave less than minFreeSpace; 0 is a default that
 // suits the size of the disk, and a negative value means no reserve.
 func Open(dir string, minFreeSpace int64) (*Store, error) {
-	s := &Store{dir: dir, wake: make(chan struct{}, 1), closing: make(chan struct{})}
+	s := &Store{dir: dir, wake: wake.NewSignal(), closing: make(chan struct{})}
 	s.space.reserve = minFreeSpace
 	if err := s.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("open queue in %s: %w", dir, err), s.closeFiles())

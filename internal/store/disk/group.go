@@ -32,12 +32,12 @@ func (s *Store) enqueue(r *request) <-chan struct{} {
 	defer s.pendingMu.Unlock()
 	if s.pending == nil {
 		s.pending = newGroup()
-		s.wakeCommitter()
+		s.wake.Raise()
 	}
 	g := s.pending
 	if g.requests = append(g.requests, r); !g.urgent && (!r.isDelivery() || len(g.requests) >= fullGroup) {
 		g.urgent = true
-		s.wakeCommitter()
+		s.wake.Raise()
 	}
 	return g.committed
 }
@@ -47,14 +47,7 @@ func (s *Store) Forget(key receipt.Key) {
 	s.pendingMu.Lock()
 	defer s.pendingMu.Unlock()
 	if s.forgotten = append(s.forgotten, key); len(s.forgotten) == 1 {
-		s.wakeCommitter()
-	}
-}
-
-func (s *Store) wakeCommitter() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
+		s.wake.Raise()
 	}
 }
 
